@@ -1,0 +1,1 @@
+//! The bitvm crate of arktower.

@@ -1,0 +1,1 @@
+//! The dispute crate of arktower.

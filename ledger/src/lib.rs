@@ -1,0 +1,1 @@
+//! The ledger crate of arktower.

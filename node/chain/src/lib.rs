@@ -1,0 +1,1 @@
+//! The chain crate of arktower.

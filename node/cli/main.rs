@@ -1,0 +1,3 @@
+//! The `arktower` command.
+
+fn main() {}

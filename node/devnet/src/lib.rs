@@ -1,0 +1,1 @@
+//! The devnet crate of arktower.

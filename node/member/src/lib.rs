@@ -1,0 +1,1 @@
+//! The member crate of arktower.

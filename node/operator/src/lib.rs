@@ -1,0 +1,1 @@
+//! The operator crate of arktower.
