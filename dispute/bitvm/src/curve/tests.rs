@@ -1,0 +1,127 @@
+use k256::elliptic_curve::point::{AffineCoordinates, DecompressPoint};
+use k256::{AffinePoint, ProjectivePoint, Scalar};
+use num_bigint::{BigInt, Sign};
+
+use super::*;
+use crate::interpreter::accepts;
+use crate::testing::{body, nibbles, pin, runs, samples};
+
+fn multiple(k: u64) -> ProjectivePoint {
+    ProjectivePoint::GENERATOR * Scalar::from(k)
+}
+
+/// Points whose x is near an edge value.
+fn points() -> Vec<AffinePoint> {
+    let lift = |x: &BigInt| {
+        let bytes = (x + (BigInt::from(1) << 256u32)).to_bytes_be().1;
+        let x: [u8; 32] = bytes[1..].try_into().unwrap();
+        AffinePoint::decompress(&x.into(), (x[31] & 1).into()).into_option()
+    };
+    let near = |x: BigInt| (0..).find_map(|step| lift(&reduce(&(&x - step))));
+    samples().into_iter().filter_map(near).collect()
+}
+
+fn x_of(point: AffinePoint) -> BigInt {
+    BigInt::from_bytes_be(Sign::Plus, &point.x())
+}
+
+fn constant(m: &mut Machine, point: ProjectivePoint) -> Entry {
+    Window::with_origin(point, &[]).select(m, &[])
+}
+
+fn lift(m: &mut Machine, x: &BigInt, odd: u8) -> Point {
+    let (x, odd) = (nibbles(m, x), m.run(&[Int(odd.into())]).top());
+    Point::lift(m, &x, odd)
+}
+
+fn expect_sum(m: &mut Machine, point: Point, entry: Entry, expected: ProjectivePoint) {
+    let (x, odd) = point.add_and_compress(m, entry);
+    assert_eq!(x.value(), x_of(expected.to_affine()));
+    assert_eq!(odd.value() == 1, bool::from(expected.to_affine().y_is_odd()));
+    pin(m, &x.limbs);
+    pin(m, &[odd]);
+}
+
+#[test]
+fn edge_points_lift_add_and_compress_as_in_k256() {
+    let points = points();
+    for (i, &a) in points.iter().enumerate() {
+        for (j, &b) in points.iter().enumerate().take(6).filter(|(_, b)| b.x() != a.x()) {
+            // The second addition ends at an edge point too.
+            let end = ProjectivePoint::from(points[(i + j) % points.len()]);
+            assert!(runs(|m| {
+                let first = lift(m, &x_of(a), a.y_is_odd().unwrap_u8());
+                let second = constant(m, b.into());
+                let sum = first.add(m, second);
+                let third = constant(m, end - a - b);
+                expect_sum(m, sum, third, end);
+            }));
+        }
+    }
+}
+
+#[test]
+fn only_an_x_on_the_curve_lifts_and_only_with_its_parity() {
+    let lifts = |x: u8| runs(|m| _ = lift(m, &x.into(), 0));
+    assert!(lifts(1) && !lifts(0) && !lifts(5));
+    let [even, odd] = [0, 1].map(|odd| body(|m| _ = lift(m, &1.into(), odd)));
+    assert!(accepts(odd.script(), &odd.hints()));
+    assert!(!accepts(even.script(), &odd.hints()));
+}
+
+#[test]
+fn a_compressed_x_has_no_second_form() {
+    // The sum's x is 1, and 1 + p fits the limbs too.
+    let end = AffinePoint::decompress(&Scalar::ONE.to_bytes(), 0.into()).unwrap();
+    let reduced = |x: BigInt| {
+        runs(|m| {
+            let x = nibbles(m, &x);
+            Element::from_nibbles(m, &x).require_reduced(m);
+        })
+    };
+    assert!(reduced(x_of(end)) && !reduced(x_of(end) + &*MODULUS));
+    assert!(runs(|m| {
+        let (point, entry) = (constant(m, multiple(5)), constant(m, -multiple(5) + end));
+        expect_sum(m, point.into(), entry, end.into());
+    }));
+}
+
+#[test]
+fn opposite_points_add_only_once_flagged() {
+    let five = |m: &mut Machine| {
+        let (two, three) = (constant(m, multiple(2)), constant(m, multiple(3)));
+        Point::from(two).add(m, three)
+    };
+    assert!(!runs(|m| {
+        let (point, entry) = (five(m), constant(m, -multiple(5)));
+        point.add(m, entry);
+    }));
+    for (other, same_x) in [(multiple(5), 1), (-multiple(5), 1), (multiple(10), 0)] {
+        assert!(runs(|m| {
+            let (point, mut entry) = (five(m), constant(m, other));
+            let flag = entry.avoid(m, &point);
+            assert_eq!(flag.value(), same_x);
+            pin(m, &[flag]);
+            match same_x {
+                0 => expect_sum(m, point, entry, multiple(15)),
+                _ => _ = point.add_and_compress(m, entry),
+            }
+        }));
+    }
+}
+
+#[test]
+fn every_value_selects_its_multiple() {
+    let bases = [3, 6, 12, 24, 48].map(multiple);
+    for window in [Window::symmetric(&bases), Window::with_origin(multiple(1000), &bases)] {
+        for value in 0..32 {
+            let point = ProjectivePoint::from(window.point(value));
+            assert_eq!(point - window.point(0), multiple(3 * value as u64));
+            assert!(runs(|m| {
+                let bits = [0, 1, 2, 3, 4].map(|bit| m.run(&[Int(value as i32 >> bit & 1)]).top());
+                let (start, entry) = (constant(m, multiple(500)), window.select(m, &bits));
+                expect_sum(m, start.into(), entry, point + multiple(500));
+            }));
+        }
+    }
+}
