@@ -31,6 +31,7 @@ pub enum Verdict {
 /// What the network tells the engine.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
+#[allow(clippy::large_enum_variant, reason = "most values are the large ones")]
 pub enum Event {
     /// A broadcast. It is not forwarded until [`Command::Validate`] accepts it.
     Broadcast {
@@ -84,6 +85,7 @@ pub enum Event {
 /// What the engine asks of the network.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
+#[allow(clippy::large_enum_variant, reason = "most values are the large ones")]
 pub enum Command {
     /// Sends a message to every member, even if the same content went out before.
     Publish {
