@@ -1,1 +1,35 @@
-//! The protocol crate of arktower.
+//! The Ark protocol with accountable outputs: scripts, trees, transactions, messages, and their
+//! verification. Nothing here does I/O or reads a clock.
+//!
+//! A payment starts as a [`transfer::TransferDraft`], travels as a [`history::History`], and is
+//! trusted only as a [`history::VerifiedHistory`]. New VTXOs come from a [`round`].
+
+#![cfg_attr(not(test), warn(clippy::indexing_slicing, clippy::expect_used, clippy::panic))]
+
+pub mod address;
+pub mod boarding;
+pub mod bonded;
+pub mod connector;
+pub mod crypto;
+pub mod fees;
+pub mod history;
+pub mod invoice;
+pub mod keychain;
+pub mod limits;
+pub mod manifest;
+pub mod messages;
+pub mod musig;
+pub mod onchain;
+pub mod output;
+pub mod round;
+pub mod terms;
+pub mod transfer;
+pub mod tree;
+pub mod units;
+pub mod virtual_tx;
+pub mod vtxo;
+pub mod wire;
+
+mod error;
+
+pub use error::Invalid;
