@@ -1,0 +1,221 @@
+//! The stored steps, from their arrival to their pruning.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use arktower_protocol::Invalid;
+use arktower_protocol::bonded::DoubleSign;
+use arktower_protocol::history::{History, StepDigest, VerifiedHistory, VerifiedStep};
+use arktower_protocol::terms::{ArkId, Terms};
+use arktower_protocol::units::Height;
+use arktower_protocol::virtual_tx::SignedTx;
+use arktower_store::{Batch, Store, StoreError, Table};
+use bitcoin::{OutPoint, Txid};
+use serde::{Deserialize, Serialize};
+
+use crate::conflicts::{self, Claims};
+use crate::exposure::{Exposure, Shift};
+use crate::log::{self, Entry};
+
+const FORMAT: u32 = 1;
+/// Steps pruned in one call, so that a large batch's expiry does not stall the node.
+const PRUNED_AT_ONCE: usize = 10_000;
+
+const ARK: Table<(), ArkId> = Table::new("ark");
+/// Keyed by digest, not txid: the operator can sign a false path that shares a true one's txids.
+const STEPS: Table<StepDigest, Stored> = Table::new("steps");
+/// Each step and its log position, under the height after which nothing in it matters.
+const ENDINGS: Table<([u8; 4], StepDigest), Option<u64>> = Table::new("endings");
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    step: Arc<VerifiedStep>,
+    parents: Vec<(Txid, StepDigest)>,
+    /// It or an ancestor spends an outpoint that an earlier step had spent otherwise.
+    latecomer: bool,
+}
+
+/// Why the ledger could not do what was asked.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum LedgerError {
+    /// The input is at fault.
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    /// The database is at fault.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// The folder holds another Ark's ledger.
+    #[error("the ledger belongs to another Ark; use a separate data folder for each operator")]
+    OtherArk,
+}
+
+/// What recording a history brought to light.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Recorded {
+    /// Whether any of its steps was unknown.
+    pub new: bool,
+    /// Double-signs that were unknown. They must be broadcast.
+    pub evidence: Vec<DoubleSign>,
+}
+
+/// One member's Ark ledger. Every change is on disk when its method returns.
+pub struct Ledger {
+    pub(crate) store: Store,
+    pub(crate) terms: Terms,
+    pub(crate) exposure: Exposure,
+    pub(crate) evidence: Option<DoubleSign>,
+    pub(crate) log_end: u64,
+    /// The highest height that no reorg is assumed to undo.
+    pub(crate) tip: Height,
+}
+
+impl Ledger {
+    /// Opens or creates the ledger of the Ark with these `terms`.
+    pub fn open(path: &Path, terms: Terms) -> Result<Self, LedgerError> {
+        let store = Store::open(path, "ledger", FORMAT)?;
+        match store.get(&ARK, &())? {
+            None => store.put(&ARK, &(), &terms.id())?,
+            Some(ark) if ark == terms.id() => {}
+            Some(_) => return Err(LedgerError::OtherArk),
+        }
+        Ok(Self {
+            exposure: Exposure::load(&store)?,
+            evidence: conflicts::first_evidence(&store, &terms)?,
+            log_end: log::end(&store)?,
+            tip: Height::default(),
+            store,
+            terms,
+        })
+    }
+
+    /// Verifies `history`, without repeating the work for steps that are recorded.
+    pub fn verify(&self, history: &History) -> Result<VerifiedHistory, Invalid> {
+        // A failed read only costs a fresh verification.
+        history.verify(&self.terms, |digest| Some(self.store.get(&STEPS, digest).ok()??.step))
+    }
+
+    /// Stores `history` and locks every outpoint on its paths.
+    ///
+    /// The chain is not consulted. The operator's signatures are evidence wherever they hang, and
+    /// only the operator can fill the ledger with paths that lead nowhere.
+    pub fn record(&mut self, history: &VerifiedHistory) -> Result<Recorded, StoreError> {
+        let mut batch = Batch::default();
+        let (mut claims, mut shift) = (Claims::default(), Shift::default());
+        let mut earlier: BTreeMap<Txid, (StepDigest, bool)> = BTreeMap::new();
+        let mut log_end = self.log_end;
+        let mut new = false;
+        for step in history.steps() {
+            let digest = step.step().digest();
+            let parents = step.inputs().iter().map(|vtxo| vtxo.outpoint.txid);
+            let parents = parents.filter_map(|txid| Some((txid, *earlier.get(&txid)?)));
+            let (parents, late): (Vec<_>, Vec<_>) =
+                parents.map(|(txid, (digest, late))| ((txid, digest), late)).unzip();
+            if let Some(stored) = self.store.get(&STEPS, &digest)? {
+                earlier.insert(step.txid(), (digest, stored.latecomer));
+                continue;
+            }
+            new = true;
+            let latecomer = !claims.add(self, &mut batch, step, digest)? || late.contains(&true);
+            shift.add(self, &mut batch, step)?;
+            let position = match step.sender() {
+                Some(_) => Some(log::append(&mut batch, &mut log_end, &Entry::Payment(digest))?),
+                None => None,
+            };
+            batch.put(&ENDINGS, &(sortable(last_expiry(step)), digest), &position)?;
+            batch.put(&STEPS, &digest, &Stored { step: step.clone(), parents, latecomer })?;
+            earlier.insert(step.txid(), (digest, latecomer));
+        }
+        let evidence = self.commit(batch, claims, shift, log_end)?;
+        Ok(Recorded { new, evidence })
+    }
+
+    /// Writes a change, and only then lets memory reflect it. Returns its new double-signs.
+    pub(crate) fn commit(
+        &mut self,
+        mut batch: Batch,
+        claims: Claims,
+        shift: Shift,
+        mut log_end: u64,
+    ) -> Result<Vec<DoubleSign>, StoreError> {
+        let evidence = claims.finish(&mut batch, &mut log_end)?;
+        let shares = shift.finish(&mut batch)?;
+        self.store.write(batch)?;
+        self.log_end = log_end;
+        self.exposure.update(shares);
+        self.evidence = self.evidence.or(evidence.first().copied());
+        Ok(evidence)
+    }
+
+    /// Whether `history` conflicts with anything seen, or is not recorded at all.
+    ///
+    /// If it does not, the ledger holds its locks, and a receipt for it may be signed.
+    pub fn conflicts(&self, history: &VerifiedHistory) -> Result<bool, StoreError> {
+        let stored = self.store.get(&STEPS, &history.tip().step().digest())?;
+        Ok(stored.is_none_or(|stored| stored.latecomer) || self.is_double_signed(history)?)
+    }
+
+    /// The recorded transaction that spends `outpoint`, and the earliest expiry of what it makes.
+    pub fn spender(&self, outpoint: OutPoint) -> Result<Option<(SignedTx, Height)>, StoreError> {
+        let Some((txid, digest)) = conflicts::lock(&self.store, outpoint)? else { return Ok(None) };
+        let Some(Stored { step, .. }) = self.store.get(&STEPS, &digest)? else { return Ok(None) };
+        let tx = step.transactions().iter().find(|tx| tx.txid == txid);
+        Ok(tx.cloned().zip(step.outputs().first().map(|vtxo| vtxo.expiry)))
+    }
+
+    /// The history that ends in the step with this digest, unless it has expired.
+    pub(crate) fn history(&self, tip: StepDigest) -> Result<Option<VerifiedHistory>, StoreError> {
+        let Some(Stored { step, parents, .. }) = self.store.get(&STEPS, &tip)? else {
+            return Ok(None);
+        };
+        let mut digests = BTreeMap::from_iter(parents);
+        let history = VerifiedHistory::assemble(&self.terms, step, |txid| {
+            let Some(digest) = digests.get(&txid) else { return Ok(None) };
+            Ok(self.store.get(&STEPS, digest)?.map(|stored| {
+                digests.extend(stored.parents);
+                stored.step
+            }))
+        });
+        match history {
+            Err(LedgerError::Store(error)) => Err(error),
+            // An ancestor has been pruned.
+            other => Ok(other.ok()),
+        }
+    }
+
+    /// Moves on to the chain's `tip`: expired outputs leave the exposure, and later the disk.
+    pub fn advance(&mut self, tip: Height) -> Result<(), StoreError> {
+        // What a reorg can undo has not expired yet.
+        self.tip = self.tip.max(tip - self.terms.timing.confirmations);
+        let mut batch = Batch::default();
+        let mut shift = Shift::default();
+        shift.expire(self, &mut batch, PRUNED_AT_ONCE)?;
+        // A conflict mined just before expiry must still find the signature that it contradicts.
+        let horizon = sortable(self.tip - self.terms.timing.margin);
+        for ending in self.store.with_prefix(&ENDINGS, &())?.take(PRUNED_AT_ONCE) {
+            let (key @ (height, digest), position) = ending?;
+            if height >= horizon {
+                break;
+            }
+            if let Some(Stored { step, .. }) = self.store.get(&STEPS, &digest)? {
+                conflicts::forget(&self.store, &mut batch, &step, digest)?;
+            }
+            position.map_or(Ok(()), |position| log::remove(&mut batch, position))?;
+            batch.delete(&STEPS, &digest)?;
+            batch.delete(&ENDINGS, &key)?;
+        }
+        log::prune_notices(&self.store, &mut batch, horizon, PRUNED_AT_ONCE)?;
+        self.commit(batch, Claims::default(), shift, self.log_end).map(drop)
+    }
+}
+
+/// An input can outlive the payment that merged it with an older one, and must stay locked.
+fn last_expiry(step: &VerifiedStep) -> Height {
+    step.inputs().iter().chain(step.outputs()).map(|vtxo| vtxo.expiry).max().unwrap_or_default()
+}
+
+pub(crate) fn sortable(height: Height) -> [u8; 4] {
+    height.get().to_be_bytes()
+}
