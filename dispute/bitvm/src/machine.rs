@@ -49,6 +49,9 @@ pub struct Machine {
     hints: Vec<i32>,
     /// The most items held, less the hints taken by then. Adding all the hints gives the peak.
     peak_less_hints: usize,
+    /// Hints to give in place of the true ones, by position. Later hints adapt to them.
+    #[cfg(test)]
+    pub(crate) lies: std::collections::BTreeMap<usize, i32>,
 }
 
 impl Machine {
@@ -63,6 +66,8 @@ impl Machine {
     /// Brings the next hint to the top. It is any byte string that the spender likes, so the
     /// caller must constrain it, and must use it in arithmetic only.
     pub fn hint(&mut self, value: i32) -> &mut Self {
+        #[cfg(test)]
+        let value = self.lies.get(&self.hints.len()).copied().unwrap_or(value);
         self.script.push_opcode(OP_DEPTH);
         write(&mut self.script, &[Decrement, Roll]);
         self.note_peak(1);
@@ -245,7 +250,6 @@ impl Machine {
             And => self.apply(|[a, b]| (a != 0 && b != 0).into()),
             Or => self.apply(|[a, b]| (a != 0 || b != 0).into()),
             Equal => self.apply(|[a, b]| (a == b).into()),
-            Less => self.apply(|[a, b]| (a < b).into()),
             Greater => self.apply(|[a, b]| (a > b).into()),
             AtLeast => self.apply(|[a, b]| (a >= b).into()),
             Within => self.apply(|[a, low, end]| (low..end).contains(&a).into()),

@@ -7,15 +7,13 @@ use bitcoin::{Opcode, ScriptBuf};
 /// Witness stack items, deepest first.
 pub type Items = Vec<Vec<u8>>;
 
-/// Most items that the main and alt stacks may hold together.
-pub const STACK_LIMIT: usize = 1000;
-
 /// An operation on numbers, named after its opcode.
 ///
 /// All comparisons are numeric. Consensus lets a witness encode a number in several ways, so a
 /// gadget must never compare one byte by byte.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
+#[non_exhaustive]
 pub enum Op {
     /// Pushes a constant in its shortest form.
     Int(i32),
@@ -43,7 +41,6 @@ pub enum Op {
     And,
     Or,
     Equal,
-    Less,
     Greater,
     AtLeast,
     Within,
@@ -86,7 +83,6 @@ impl Op {
             Op::And => OP_BOOLAND,
             Op::Or => OP_BOOLOR,
             Op::Equal => OP_NUMEQUAL,
-            Op::Less => OP_LESSTHAN,
             Op::Greater => OP_GREATERTHAN,
             Op::AtLeast => OP_GREATERTHANOREQUAL,
             Op::Within => OP_WITHIN,

@@ -69,21 +69,47 @@ fn only_an_x_on_the_curve_lifts_and_only_with_its_parity() {
     assert!(!accepts(even.script(), &odd.hints()));
 }
 
+/// Each lie is followed by the hints that suit it best, as a cheat's would be.
+#[test]
+fn no_hint_can_be_changed() {
+    let start = multiple(7).to_affine();
+    let gadget = |m: &mut Machine| {
+        let first = lift(m, &x_of(start), start.y_is_odd().unwrap_u8());
+        let second = constant(m, multiple(100));
+        let sum = first.add(m, second);
+        let third = constant(m, multiple(1000));
+        sum.add_and_compress(m, third);
+    };
+    assert!(runs(gadget));
+    for (at, &hint) in body(gadget).hints.iter().enumerate() {
+        for lie in [hint + 1, !hint] {
+            let passes = runs(|m| {
+                m.lies.insert(at, lie);
+                gadget(m);
+            });
+            assert!(!passes, "{lie} at {at}");
+        }
+    }
+}
+
+/// The sum's x is 1. 1 + p fits the limbs too, and satisfies every identity.
 #[test]
 fn a_compressed_x_has_no_second_form() {
-    // The sum's x is 1, and 1 + p fits the limbs too.
     let end = AffinePoint::decompress(&Scalar::ONE.to_bytes(), 0.into()).unwrap();
-    let reduced = |x: BigInt| {
+    let passes = |x: BigInt, reduced: bool| {
         runs(|m| {
-            let x = nibbles(m, &x);
-            Element::from_nibbles(m, &x).require_reduced(m);
+            let limb = |i: usize| i32::try_from(&x >> (20 * i) & BigInt::from(0xf_ffff)).unwrap();
+            // The slope and a quotient come first.
+            m.lies.extend((0..13).map(|i| (14 + i, limb(i))));
+            let (point, entry) = (constant(m, multiple(5)), constant(m, -multiple(5) + end));
+            match reduced {
+                true => _ = Point::from(point).add_and_compress(m, entry),
+                false => _ = Point::from(point).add_as(m, entry, Form::Unsigned),
+            }
         })
     };
-    assert!(reduced(x_of(end)) && !reduced(x_of(end) + &*MODULUS));
-    assert!(runs(|m| {
-        let (point, entry) = (constant(m, multiple(5)), constant(m, -multiple(5) + end));
-        expect_sum(m, point.into(), entry, end.into());
-    }));
+    assert!(passes(1.into(), true) && passes(&*MODULUS + 1, false));
+    assert!(!passes(&*MODULUS + 1, true));
 }
 
 #[test]

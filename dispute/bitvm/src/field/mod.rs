@@ -1,8 +1,8 @@
 //! Arithmetic modulo secp256k1's prime, p = 2^256 − 2^32 − 977.
 //!
 //! A number is 13 limbs with weights 2^0, 2^20 and so on. Script never reduces one. The spender
-//! supplies each result as a [hint](Element::hint), and the script [requires](Sum::require_zero)
-//! an identity that only that residue satisfies.
+//! supplies each result as a hint, and the script requires an identity that only that residue
+//! satisfies.
 //!
 //! Script's arithmetic is exact or aborts, so no bound below matters to soundness except those on
 //! table indices. The others show that a true witness never aborts.
@@ -71,7 +71,7 @@ impl Form {
     }
 }
 
-/// A number on the stack. Whatever takes it consumes its limbs, unless it is [`Element::kept`].
+/// A number on the stack. Whatever takes it consumes its limbs, unless it is `kept`.
 #[derive(Debug)]
 pub struct Element {
     /// Least significant first.

@@ -13,12 +13,17 @@ const SPILLS: usize = NIBBLES - 8;
 
 /// The columns of some products, and numbers that are yet to be added to them.
 ///
-/// Call 2^23 a unit. If a digit times a limb is at most t units, a column has 13 such terms at
-/// most, and folding gives it a weight of 9 in all, so a folded column is at most 119·t units.
-/// Horner's rule adds a fifteenth. Script's 2^31 is 256 units, so the t of all products together
-/// may be 2. A product has t ≤ 1 if its factor is balanced and its limbs are below 2^20, or if it is
-/// unsigned and its limbs are balanced. Any other in this crate has t < 1.9, and stands alone.
-/// High columns have at most 12 terms outside a square, which leaves room for the added numbers.
+/// Call 2^23 a unit, so that Script's 2^31 is 256 units, and let a digit times a limb be at most t
+/// units. Folding adds high columns of 12 such terms, with a weight of 9 in all, to a low column of
+/// 2, and less elsewhere: 110·t units, or 119·t in a square. Horner's rule adds a fifteenth, and the
+/// quotient and the numbers less than 20 units. The sums in this crate stay within that:
+///
+/// | Sum | t | Units |
+/// |---|---|---|
+/// | two balanced factors, each times a difference of balanced numbers | 1 + 1 | 235 |
+/// | a balanced factor times a difference with an unsigned number | 1.54 | 181 |
+/// | a balanced square, and an unsigned factor times a balanced number | 0.54 + 1 | 186 |
+/// | an unsigned square, from which only a balanced number is taken | 1.88 | 239 |
 #[derive(Debug, Default)]
 #[must_use]
 pub(crate) struct Sum {
