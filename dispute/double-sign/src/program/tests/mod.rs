@@ -9,6 +9,7 @@ use std::sync::LazyLock;
 
 use arktower_bitvm::interpreter::accepts;
 use arktower_protocol::bonded::LeafId;
+use bitcoin::script::read_scriptint;
 use bitcoin::secp256k1::schnorr::Signature;
 use k256::elliptic_curve::ops::Reduce;
 use k256::elliptic_curve::point::AffineCoordinates;
@@ -111,7 +112,7 @@ fn disprove(trace: &Trace) -> Option<Leaf> {
     assert_eq!(signed.trace(), trace);
     let (leaf, items) = PROGRAM.find_disprove(&signed)?;
     assert!(accepts(&PROGRAM.disprove_script(leaf, &KEYS), &items), "{leaf}");
-    assert!(items.iter().all(|item| item.len() <= 20));
+    assert!(items.iter().all(|item| item.len() == 20 || read_scriptint(item).is_ok()));
     let size: usize = items.iter().map(|item| 1 + item.len()).sum();
     assert!(size <= PROGRAM.max_disprove_witness_size(leaf));
     Some(leaf)

@@ -1,7 +1,7 @@
 //! Nothing disproves a true trace, and something disproves every other.
 
 use arktower_bitvm::script::number;
-use bitcoin::script::read_scriptint;
+use bitcoin::script::read_scriptint_non_minimal;
 use bitcoin::secp256k1::constants::FIELD_SIZE;
 use k256::AffinePoint;
 use k256::elliptic_curve::point::DecompressPoint;
@@ -181,17 +181,29 @@ fn padding_every_number_changes_no_verdict() {
     }
 }
 
-/// Against a false trace the verdict is true whatever the sum comes to. So a hint that could be
-/// changed without an abort would show here.
+/// Against a false trace the verdict is true whatever the sum comes to. So a mutation that a leaf
+/// overlooks shows here, where against a true trace it might only fail for another reason.
 #[test]
-fn every_hint_has_one_value() {
-    let leaf = leaf(0, Check::Sum(CHUNKS - 1));
+fn a_leaf_passes_only_with_the_same_numbers() {
+    let mut rng = ChaCha8Rng::seed_from_u64(3);
     let signed = publish(&flipped(&true_trace(), Value::Of(0, Part::R), 0));
+    let leaf = leaf(0, Check::Sum(CHUNKS - 1));
     let script = PROGRAM.disprove_script(leaf, &KEYS);
     let items = PROGRAM.disprove_witness(leaf, &signed);
-    assert!(accepts(&script, &items));
-    for at in 0..PROGRAM.bodies[&leaf.check()].hints().len() {
-        assert!(!accepts(&script, &mutated(&items, at, 0)), "hint {at}");
+    let hints = PROGRAM.bodies[&leaf.check()].hints().len();
+    let read = |item: &[u8]| read_scriptint_non_minimal(item).ok();
+    // Hints come in runs of 13 limbs and a quotient.
+    let some_hints = [0, 12, 13, 14, 28, 41, hints - 28, hints - 2, hints - 1];
+    let digit = hints + 3 * rng.random_range(0..(items.len() - hints) / 3);
+    for at in some_hints.into_iter().chain(digit..digit + 3) {
+        for kind in 0..MUTATIONS {
+            let changed = mutated(&items, at, kind);
+            let is_number = at != digit && at != digit + 1;
+            let same_number =
+                changed.len() == items.len() && read(&changed[at]) == read(&items[at]);
+            let same = changed == items || (is_number && same_number);
+            assert_eq!(accepts(&script, &changed), same, "item {at}, kind {kind}");
+        }
     }
 }
 

@@ -5,9 +5,10 @@ use bitcoin::opcodes::{Class, ClassifyContext};
 use bitcoin::script::Instruction;
 
 use super::*;
+use crate::Blueprint;
 
-/// What a script and its items may weigh, so that their transaction stays within 396,000 WU.
-const LEAF_LIMIT: usize = 394_000;
+/// Relay allows 400,000 WU, and a fee child needs room in the same cluster.
+const LIMIT: u64 = 396_000;
 
 fn all_scripts() -> Vec<ScriptBuf> {
     let disproves = Leaf::all().map(|leaf| PROGRAM.disprove_script(leaf, &KEYS));
@@ -35,12 +36,12 @@ fn weights_are_exact() {
 
 /// The tables' constants differ in length, so the weights vary a little with the key.
 #[test]
-fn every_disprove_is_standard_for_other_keys_too() {
-    for key in [1u64, 2, 3] {
-        let program = Program::new(XOnlyPublicKey::from_slice(&even(key.into()).1).unwrap());
-        for leaf in Leaf::all() {
-            assert!(disprove_weight(&program, leaf) <= LEAF_LIMIT, "{leaf}");
-        }
+fn whole_transactions_are_standard_for_other_keys_too() {
+    for key in [operator_key(), Scalar::ONE, 2u64.into(), scalar([1; 32]), scalar([2; 32])] {
+        let weights = Blueprint::new(XOnlyPublicKey::from_slice(&even(key).1).unwrap()).weights();
+        let (assert, disprove) = (weights.assert_wu(), weights.disprove_wu());
+        println!("whole Assert: {assert} WU, heaviest whole Disprove: {disprove} WU");
+        assert!(assert <= LIMIT && disprove <= LIMIT);
     }
 }
 
