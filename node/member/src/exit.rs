@@ -1,0 +1,200 @@
+//! Unilateral exits: a coin's history goes on chain, and after t_u the coin goes to the wallet.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use arktower_api::member::{ActivityKind, ActivityStatus};
+use arktower_api::order::Quote;
+use arktower_chain::{Job, Role};
+use arktower_ledger::acceptance::Reason;
+use arktower_protocol::onchain::PathState;
+use arktower_protocol::units::{Blocks, Height};
+use arktower_protocol::virtual_tx::SignedTx;
+use bitcoin::{Amount, OutPoint, Weight};
+
+use crate::coin::{Coin, Standing, Task};
+use crate::fault::Result;
+use crate::journal::ActivityId;
+use crate::node::Node;
+use crate::reclaim::SWEEP;
+use crate::wallet::Progress;
+use crate::watch::Untouched;
+
+/// A child that spends an anchor and one coin of the wallet.
+const FEE_CHILD_VBYTES: u64 = 153;
+
+/// The size of these transactions, each once, with their fee children.
+pub(crate) fn exit_vbytes<'a>(txs: impl IntoIterator<Item = &'a SignedTx>) -> u64 {
+    let txs: BTreeMap<_, _> = txs.into_iter().map(|tx| (tx.txid, tx)).collect();
+    txs.values().map(|tx| tx.tx.vsize() as u64 + FEE_CHILD_VBYTES).sum()
+}
+
+fn pending<'a>(coin: &'a Coin, path: &'a PathState) -> impl Iterator<Item = &'a SignedTx> {
+    coin.history.transactions().into_iter().filter(|tx| path.pending.contains(&tx.txid))
+}
+
+/// The blocks that `txs`, parents first, need at one level a block.
+fn levels<'a>(txs: impl Iterator<Item = &'a SignedTx>) -> Blocks {
+    let mut levels = BTreeMap::new();
+    for tx in txs {
+        let parents =
+            tx.tx.input.iter().filter_map(|input| levels.get(&input.previous_output.txid));
+        levels.insert(tx.txid, parents.max().copied().unwrap_or(0) + 1);
+    }
+    Blocks::new(levels.into_values().max().unwrap_or(0))
+}
+
+impl Node {
+    /// The fee for publishing `txs`, and for so many sweeps.
+    pub(crate) fn exit_fee<'a>(
+        &self,
+        txs: impl IntoIterator<Item = &'a SignedTx>,
+        sweeps: usize,
+    ) -> Result<Amount> {
+        self.fee_for(Weight::from_vb_unchecked(exit_vbytes(txs)) + SWEEP * sweeps as u64)
+    }
+
+    pub(crate) fn quote_exit(&self, outpoints: &[OutPoint]) -> Result<Quote> {
+        let mut untouched = Untouched::new();
+        let coins = outpoints.iter().filter_map(|outpoint| self.coins.get(outpoint));
+        let located = coins.map(|coin| Ok((coin, self.locate(coin, &mut untouched)?)));
+        let located = located.collect::<Result<Vec<_>>>()?;
+        let all = || located.iter().flat_map(|(coin, path)| pending(coin, path));
+        let mut notes = Vec::new();
+        for (coin, path) in &located {
+            let (at, value, cost) =
+                (coin.vtxo.outpoint, coin.amount(), self.exit_fee(pending(coin, path), 1)?);
+            if value <= cost {
+                let (value, cost) = (value.to_sat(), cost.to_sat());
+                notes.push(format!(
+                    "VTXO {at} is worth {value} sat, less than its exit of {cost} sat."
+                ));
+            }
+        }
+        let (fee_sat, wallet) = (self.exit_fee(all(), located.len())?, self.chain.balance());
+        if wallet.confirmed + wallet.reserve < self.exit_fee(all(), 0)? {
+            notes.push("The wallet's confirmed coins cannot pay these fees; add to them.".into());
+        }
+        let amount_sat = located.iter().map(|(coin, _)| coin.amount()).sum();
+        let blocks = levels(all()) + self.terms.timing.exit_delay;
+        Ok(Quote { amount_sat, fee_sat, blocks, notes })
+    }
+
+    /// Takes these coins off whatever they were doing, and on chain.
+    pub(crate) fn exit(&mut self, outpoints: &[OutPoint], cause: &str) -> Result<ActivityId> {
+        let coins = outpoints.iter().filter_map(|outpoint| self.coins.get(outpoint));
+        let coins: Vec<_> = coins.map(|coin| (coin.vtxo, coin.task, coin.standing)).collect();
+        let reason = format!("a VTXO is being taken on chain, as {cause}");
+        for (vtxo, task, standing) in &coins {
+            match *task {
+                Task::Sending(txid) => self.cancel_payment(txid, "exiting", &reason)?,
+                Task::Swapping(swap) => self.cancel_swap(swap, &reason)?,
+                Task::Idle | Task::Exiting(_) => {}
+            }
+            if *standing == Standing::Checking {
+                self.conclude(vtxo.outpoint.txid, Err(Reason::Unrolled))?;
+            } else if let (Standing::Rejected, Some(coin)) =
+                (standing, self.coins.edit(&vtxo.outpoint))
+            {
+                coin.standing = Standing::Unbacked;
+            }
+        }
+        let amount: Amount = coins.iter().map(|(vtxo, ..)| vtxo.spec.amount).sum();
+        let (activity, _) = self.journal.begin(ActivityKind::Exit, amount);
+        let message = format!("taking {} sat on chain, as {cause}", amount.to_sat());
+        self.journal.tell_about(activity, "exit.started", message)?;
+        self.assign(outpoints, Task::Exiting(activity));
+        self.watch_soon();
+        Ok(activity)
+    }
+
+    /// Exits of the node's own accord, unless that costs more than it saves: otherwise small
+    /// payments could drain the fee reserve.
+    pub(crate) fn rescue(&mut self, outpoint: OutPoint, cause: &str) -> Result<()> {
+        let Some(coin) = self.coins.get(&outpoint).filter(|coin| !coin.is_exiting()) else {
+            return Ok(());
+        };
+        let warned = coin.warned;
+        let Quote { amount_sat, fee_sat, .. } = self.quote_exit(&[outpoint])?;
+        if amount_sat > fee_sat {
+            self.exit(&[outpoint], cause)?;
+        } else if !warned && let Some(coin) = self.coins.edit(&outpoint) {
+            coin.warned = true;
+            let (value, cost) = (amount_sat.to_sat(), fee_sat.to_sat());
+            let message = format!(
+                "VTXO {outpoint} is in danger, as {cause}, but it is worth {value} sat and its exit \
+                 costs {cost}; exit by hand if you want it"
+            );
+            self.journal.tell("deadline.near", message);
+        }
+        Ok(())
+    }
+
+    /// Hands the broadcaster what is left of the path, and sweeps the coin when it is old enough.
+    pub(crate) fn push_exit(&mut self, coin: &Coin, path: &PathState, tip: Height) -> Result<()> {
+        let timing = self.terms.timing;
+        let remaining = levels(pending(coin, path));
+        let mut deadline = coin.vtxo.expiry.min(coin.exit_by(&timing) + remaining + timing.margin);
+        if self.distrusts() {
+            // A cheat is racing for the same outputs.
+            deadline = deadline.min(tip + remaining + timing.margin);
+        }
+        let running = self.chain.outputs(&path.unrolled)?;
+        let running: BTreeMap<_, _> = path.unrolled.iter().zip(running).collect();
+        let jobs = pending(coin, path).map(|tx| {
+            // A reset must be deep before the earlier owner's exit delay runs out.
+            let spent = tx.tx.input.iter().filter_map(|input| running.get(&input.previous_output));
+            let ends = spent.map(|state| tip + timing.exit_delay - state.confirmations());
+            let by = ends.map(|end| end - timing.confirmations).fold(deadline, Height::min);
+            Job::anchored(tx.tx.clone(), tx.kind.into(), Some(by))
+        });
+        let jobs: Vec<_> = jobs.collect();
+        self.commit()?;
+        self.chain.submit_all(jobs)?;
+
+        if path.vtxo.as_ref().is_some_and(|state| state.confirmations() >= timing.exit_delay) {
+            let spent = (coin.vtxo.outpoint, coin.vtxo.spec.output(&self.terms)?);
+            self.reclaim_delayed(
+                spent,
+                (Role::Sweep, timing.exit_delay, None),
+                |node, tx, spent| Ok(coin.vtxo.sign_exit(&node.terms, &node.key, tx, 0, spent)?),
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Stops paying for the transactions that only `coin` needed.
+    pub(crate) fn halt_exit(&mut self, coin: &Coin) -> Result<()> {
+        if !coin.is_exiting() {
+            return Ok(());
+        }
+        let others = self.coins.values().filter(|other| other.is_exiting() && !other.is_void());
+        let needed = others.flat_map(|other| other.history.transactions());
+        let needed: BTreeSet<_> = needed.map(|tx| tx.txid).collect();
+        for tx in coin.history.transactions().iter().filter(|tx| !needed.contains(&tx.txid)) {
+            self.chain.cancel(tx.txid)?;
+        }
+        Ok(())
+    }
+
+    /// Follows a coin's sweep to its end.
+    pub(crate) fn sweep(&mut self, coin: &Coin, tip: Height) -> Result<()> {
+        let outpoint = coin.vtxo.outpoint;
+        let (txid, fee) = match self.push_reclaim(outpoint, tip)? {
+            Progress::Done { txid, fee } => (txid, fee),
+            progress => return self.set_lost(outpoint, matches!(progress, Progress::Taken)),
+        };
+        self.set_lost(outpoint, false)?;
+        self.reclaims.remove(&outpoint);
+        self.coins.remove(&outpoint);
+        if let Task::Exiting(activity) = coin.task {
+            self.journal.update(activity, |entry| {
+                entry.txids.push(txid);
+                entry.fee += fee;
+            })?;
+            if !self.is_assigned(coin.task) {
+                self.journal.end(activity, ActivityStatus::Done, None)?;
+            }
+        }
+        self.settle(std::slice::from_ref(coin))
+    }
+}

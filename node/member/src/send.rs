@@ -1,0 +1,292 @@
+//! A payment from this node, until the operator holds it fully signed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arktower_api::ErrorKind;
+use arktower_api::member::{ActivityKind, ActivityStatus, VtxoState};
+use arktower_api::order::{Pay, Quote};
+use arktower_protocol::crypto::{Salt, Signature};
+use arktower_protocol::history::{Step, VerifiedHistory};
+use arktower_protocol::invoice::Invoice;
+use arktower_protocol::limits::{DUST, MAX_HISTORY_TXS};
+use arktower_protocol::messages::member::Broadcast;
+use arktower_protocol::messages::operator::OperatorRequest;
+use arktower_protocol::messages::{RefusalKind, Response};
+use arktower_protocol::transfer::{PaymentRequest, TransferDraft};
+use arktower_protocol::units::Blocks;
+use arktower_protocol::vtxo::VtxoSpec;
+use arktower_protocol::wire::Signed;
+use bitcoin::{Amount, OutPoint, Txid, XOnlyPublicKey};
+use serde::{Deserialize, Serialize};
+
+use crate::coin::{Coin, Standing, Task};
+use crate::fault::{Fault, Result, invalid, refuse};
+use crate::journal::{ActivityId, why};
+use crate::node::Node;
+use crate::operator::RETRY;
+use crate::orders::check_text;
+use crate::outbox::Topic;
+use crate::selection::{Candidate, Part, select};
+
+/// One Ark transaction on its way.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Outgoing {
+    activity: ActivityId,
+    stage: Stage,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+enum Stage {
+    /// The operator has yet to sign. Nothing is spent, as the owner has not signed either.
+    Requested(Signed<PaymentRequest>),
+    /// The inputs are spent. The operator has yet to confirm that it knows.
+    Signed(VerifiedHistory),
+}
+
+/// A payment that the node can make.
+pub(crate) struct Plan {
+    owner: XOnlyPublicKey,
+    invoice: Invoice,
+    amount: Amount,
+    label: Option<String>,
+    parts: Vec<Part>,
+}
+
+impl Plan {
+    pub(crate) fn quote(&self) -> Quote {
+        let split = format!("It is paid in {} transactions.", self.parts.len());
+        let notes = Vec::from_iter((self.parts.len() > 1).then_some(split));
+        Quote { amount_sat: self.amount, fee_sat: Amount::ZERO, blocks: Blocks::ZERO, notes }
+    }
+}
+
+impl Node {
+    pub(crate) fn plan_payment(&self, order: &Pay) -> Result<Plan> {
+        self.trust_operator()?;
+        let invoice: Invoice = order.to.parse().map_err(invalid)?;
+        let owner = invoice.address.owner(&self.terms).map_err(invalid)?;
+        if owner == self.me {
+            return Err(invalid("this is the node's own address; pay another user's"));
+        }
+        if invoice.expires_at.is_some_and(|time| time < self.journal.unix) {
+            return Err(invalid("the invoice has expired; ask for a new one"));
+        }
+        let amount = order.amount_sat.or(invoice.amount);
+        let amount = amount.ok_or_else(|| invalid("no amount is given; name one"))?;
+        if amount < DUST {
+            return Err(arktower_protocol::Invalid::Dust(amount).into());
+        }
+        let label = order.label.clone().or(invoice.label.clone());
+        label.as_deref().map_or(Ok(()), |label| check_text("label", label))?;
+
+        let coins: Vec<_> = self.coins.values().filter_map(|coin| self.spendable(coin)).collect();
+        let spendable: Amount = coins.iter().map(|coin| coin.amount).sum();
+        match select(coins, amount) {
+            Some(parts) => Ok(Plan { owner, invoice, amount, label, parts }),
+            None if spendable < amount => refuse(
+                ErrorKind::InsufficientFunds,
+                format!(
+                    "only {} sat can be spent now; board more, or wait for what is pending",
+                    spendable.to_sat()
+                ),
+            ),
+            None => refuse(
+                ErrorKind::InsufficientFunds,
+                format!(
+                    "this would leave change of less than {} sat; change the amount, or refresh",
+                    DUST.to_sat()
+                ),
+            ),
+        }
+    }
+
+    fn spendable(&self, coin: &Coin) -> Option<Candidate> {
+        let timing = &self.terms.timing;
+        let steps = coin.history.steps().iter();
+        let transactions: usize = steps.map(|step| step.transactions().len()).sum();
+        // The reset and the Ark transaction lengthen the exit, for the change as well.
+        let usable = matches!(coin.state(), VtxoState::Final | VtxoState::Instant)
+            && coin.vtxo.depth < timing.depth_limit
+            && transactions + 2 <= MAX_HISTORY_TXS
+            && self.height() < timing.exit_deadline(coin.vtxo.expiry, transactions + 2);
+        let (outpoint, foreign) = (coin.vtxo.outpoint, coin.vtxo.foreign);
+        usable.then_some(Candidate { outpoint, amount: coin.amount(), foreign, transactions })
+    }
+
+    pub(crate) fn pay(&mut self, plan: Plan) -> Result<ActivityId> {
+        let mut requests = Vec::new();
+        for Part { inputs, paid, change } in plan.parts {
+            let salt = plan.invoice.reference.map_or_else(Salt::random, Salt::with_reference);
+            let mut outputs = vec![VtxoSpec { owner: plan.owner, salt, amount: paid }];
+            outputs.extend((change > Amount::ZERO).then(|| VtxoSpec::fresh(self.me, change)));
+            let request = PaymentRequest { inputs, outputs };
+            requests.push((self.draft(&request)?.txid(), request));
+        }
+        let (activity, entry) = self.journal.begin(ActivityKind::Send, plan.amount);
+        (entry.label, entry.invoice) = (plan.label, plan.invoice.reference);
+        for (txid, request) in requests {
+            self.assign(&request.inputs, Task::Sending(txid));
+            let stage = Stage::Requested(Signed::new(self.ark, &self.key, request));
+            self.outgoing.insert(txid, Outgoing { activity, stage });
+        }
+        Ok(activity)
+    }
+
+    fn draft(&self, request: &PaymentRequest) -> Result<TransferDraft> {
+        let inputs = request.inputs.iter().filter_map(|outpoint| self.coins.get(outpoint));
+        let inputs: Vec<_> = inputs.map(|coin| coin.vtxo).collect();
+        Ok(TransferDraft::new(&self.terms, self.me, &inputs, &request.outputs)?)
+    }
+
+    pub(crate) fn push_payments(&mut self) {
+        let due = self.outgoing.iter().filter(|(txid, _)| self.outbox.is_due(Topic::Pay(**txid)));
+        let due = due.filter_map(|(txid, outgoing)| match &outgoing.stage {
+            Stage::Requested(request) => Some((*txid, OperatorRequest::Pay(request.clone()))),
+            Stage::Signed(history) => Some((*txid, completion(history)?)),
+        });
+        for (txid, request) in due.collect::<Vec<_>>() {
+            self.ask(Some(Topic::Pay(txid)), request);
+        }
+    }
+
+    pub(crate) fn handle_payment(&mut self, txid: Txid, response: Option<Response>) -> Result<()> {
+        self.rest(Topic::Pay(txid), RETRY);
+        let Some(Outgoing { activity, stage }) = self.outgoing.get(&txid).cloned() else {
+            return Ok(());
+        };
+        match (stage, response) {
+            (Stage::Requested(request), Some(Response::Signatures(signatures))) => {
+                match self.cosign(txid, request.unverified(), &signatures) {
+                    Ok(history) => self.spend(activity, history),
+                    Err(Fault::Passing(error)) => self.cancel_payment(txid, "bad_signature", error),
+                    Err(fatal) => Err(fatal),
+                }
+            }
+            (Stage::Requested(request), Some(Response::Refused(refusal))) => {
+                let inputs = &request.unverified().inputs;
+                match refusal.kind {
+                    RefusalKind::NotNow => self.note_delay(activity, &refusal),
+                    RefusalKind::UnknownInput => {
+                        self.complete_parents(inputs);
+                        self.note_delay(activity, &refusal)
+                    }
+                    _ => {
+                        self.cancel_payment(txid, "refused", &refusal)?;
+                        self.handle_refused_coins(inputs, &refusal)
+                    }
+                }
+            }
+            (Stage::Signed(history), response) => {
+                let is_expired = history.expiry() < self.height();
+                if response == Some(Response::Done) || is_expired {
+                    self.outgoing.remove(&txid);
+                    self.finish_payment(activity)?;
+                } else {
+                    self.rest(Topic::Pay(txid), Duration::from_secs(5));
+                }
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Verifies the operator's signatures, and adds this node's. They stay in memory for now.
+    fn cosign(
+        &self,
+        txid: Txid,
+        request: &PaymentRequest,
+        signatures: &[Signature],
+    ) -> Result<VerifiedHistory> {
+        let coins: Vec<_> = request.inputs.iter().filter_map(|at| self.coins.get(at)).collect();
+        if coins.iter().any(|coin| coin.task != Task::Sending(txid) || coin.is_void()) {
+            return refuse(ErrorKind::Conflict, "an input is no longer spendable; pay again");
+        }
+        let transfer = self.draft(request)?.complete(&self.terms, &self.key, signatures)?;
+        let inputs = coins.iter().map(|coin| coin.vtxo).collect();
+        let tip = Arc::new(Step::Transfer(transfer).verify(&self.terms, inputs)?);
+        let ancestors = || coins.iter().flat_map(|coin| coin.history.steps());
+        VerifiedHistory::assemble(&self.terms, tip, |txid| {
+            Ok(ancestors().find(|step| step.txid() == txid).cloned())
+        })
+    }
+
+    fn spend(&mut self, activity: ActivityId, history: VerifiedHistory) -> Result<()> {
+        let (step, txid) = (history.tip().clone(), history.tip().txid());
+        let spent: Vec<_> =
+            step.inputs().iter().filter_map(|vtxo| self.coins.remove(&vtxo.outpoint)).collect();
+        let payment = spent.iter().find_map(|coin| coin.payment);
+        let since = spent.iter().map(|coin| coin.since).min().unwrap_or_default();
+        for vtxo in step.outputs().iter().filter(|vtxo| vtxo.spec.owner == self.me) {
+            let mut change = Coin { payment, ..Coin::new(*vtxo, history.clone(), since) };
+            if vtxo.foreign {
+                // Passing on a foreign coin leaves the exposure as it is.
+                let backed = self.backs(&history);
+                change.standing = if backed { Standing::Backed } else { Standing::Unbacked };
+            }
+            self.coins.insert(vtxo.outpoint, change);
+        }
+        self.mark_settled(payment)?;
+        self.journal.update(activity, |entry| entry.txids.push(txid))?;
+        self.outgoing.insert(txid, Outgoing { activity, stage: Stage::Signed(history.clone()) });
+        self.outbox.wake(Topic::Pay(txid));
+        // The ledger serves other members, so the spend is stored before the ledger sees it.
+        self.commit()?;
+        self.spread_payment(&history)
+    }
+
+    fn spread_payment(&mut self, history: &VerifiedHistory) -> Result<()> {
+        let evidence = self.ledger.record(history)?.evidence;
+        self.outbox
+            .publish(Broadcast::Payment { history: history.to_wire(), wants_receipts: false });
+        self.found(evidence)
+    }
+
+    /// After a restart: a signed payment may not have reached the ledger.
+    pub(crate) fn resume_payments(&mut self) -> Result<()> {
+        for outgoing in self.outgoing.values().cloned().collect::<Vec<_>>() {
+            if let Stage::Signed(history) = outgoing.stage {
+                self.spread_payment(&history)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives up a payment that this node has not signed, and frees its coins.
+    pub(crate) fn cancel_payment(
+        &mut self,
+        txid: Txid,
+        code: &str,
+        cause: impl std::fmt::Display,
+    ) -> Result<()> {
+        let Some(Outgoing { activity, .. }) = self.outgoing.remove(&txid) else { return Ok(()) };
+        self.release(Task::Sending(txid));
+        let partly = self.outgoing.values().any(|other| other.activity == activity)
+            || self.journal.get(activity)?.is_some_and(|entry| !entry.txids.is_empty());
+        let others = if partly { " (its other parts may be paid: see its txids)" } else { "" };
+        let why = why(code, format!("{cause}{others}"));
+        Ok(self.journal.end(activity, ActivityStatus::Failed, Some(why))?)
+    }
+
+    fn finish_payment(&mut self, activity: ActivityId) -> Result<()> {
+        if self.outgoing.values().all(|other| other.activity != activity) {
+            self.journal.end(activity, ActivityStatus::Done, None)?;
+        }
+        Ok(())
+    }
+
+    /// Hands the operator the payments that made these coins, which their senders may have kept.
+    pub(crate) fn complete_parents(&mut self, coins: &[OutPoint]) {
+        let coins = coins.iter().filter_map(|outpoint| self.coins.get(outpoint));
+        for request in coins.filter_map(|coin| completion(&coin.history)).collect::<Vec<_>>() {
+            self.ask(None, request);
+        }
+    }
+}
+
+fn completion(history: &VerifiedHistory) -> Option<OperatorRequest> {
+    match history.tip().step() {
+        Step::Transfer(transfer) => Some(OperatorRequest::Complete(transfer.clone())),
+        Step::Tree(_) => None,
+    }
+}

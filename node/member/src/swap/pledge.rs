@@ -1,0 +1,159 @@
+//! Commitments for which this node has given up coins.
+//!
+//! The operator can broadcast one at any later time, whatever it says of the attempt. So each is
+//! stored before the signatures leave, and followed for as long as it could matter.
+
+use arktower_api::member::ActivityStatus;
+use arktower_protocol::history::VerifiedHistory;
+use arktower_protocol::limits::MAX_TREE_PATH;
+use arktower_protocol::onchain::OutputState;
+use arktower_protocol::round::{Participant, Secured};
+use arktower_protocol::units::Height;
+use bitcoin::{OutPoint, Txid};
+use serde::{Deserialize, Serialize};
+
+use crate::coin::{Coin, Task};
+use crate::fault::{Result, invalid};
+use crate::journal::{ActivityId, why};
+use crate::node::Node;
+
+/// Attempts that this node signs for one swap.
+const MAX_PLEDGES: usize = 16;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Pledge {
+    activity: ActivityId,
+    spends: Vec<OutPoint>,
+    /// The new VTXOs.
+    histories: Vec<VerifiedHistory>,
+    confirmed: Option<Height>,
+    keep_until: Height,
+}
+
+impl Node {
+    /// Notes that the participant's coins are about to be signed away for `secured`.
+    pub(super) fn pledge(
+        &mut self,
+        activity: ActivityId,
+        participant: &Participant,
+        secured: &Secured,
+        inputs: &[OutPoint],
+    ) -> Result<()> {
+        // A commitment that is already in a block would pass unseen, and may have paid an earlier
+        // request's exit.
+        if self.chain.outputs(inputs)?.contains(&OutputState::Absent) {
+            return Err(invalid("an input of its commitment is spent"));
+        }
+        // One exit output could otherwise pass for those of two requests.
+        if self.pledges.contains_key(&secured.commitment()) {
+            return Err(invalid("it offers one commitment for two requests"));
+        }
+        if self.pledges.values().filter(|pledge| pledge.activity == activity).count() >= MAX_PLEDGES
+        {
+            return Err(invalid("it has abandoned too many attempts"));
+        }
+        let timing = self.terms.timing;
+        let expiry = secured.histories().iter().map(VerifiedHistory::expiry).min();
+        for vtxo in participant.forfeits() {
+            let Some(coin) = self.coins.edit(&vtxo.outpoint) else { continue };
+            // The old coin exits, the operator answers with the forfeit on the last day of t_u,
+            // and the new VTXO must still have time to exit.
+            let both = coin.history.transactions().len() + MAX_TREE_PATH;
+            let latest = expiry.map_or(Height::MAX, |expiry| {
+                timing.exit_deadline(expiry, both)
+                    - timing.exit_delay
+                    - timing.confirmations
+                    - timing.margin
+            });
+            coin.pledged = Some(latest.min(coin.pledged.unwrap_or(Height::MAX)));
+        }
+        let pledge = Pledge {
+            activity,
+            spends: participant.inputs().collect(),
+            histories: secured.histories().to_vec(),
+            confirmed: None,
+            keep_until: expiry.unwrap_or(self.height() + timing.lifetime) + timing.exit_delay,
+        };
+        self.pledges.insert(secured.commitment(), pledge);
+        Ok(())
+    }
+
+    /// Whether a commitment for this swap is in a block.
+    pub(crate) fn is_committed(&self, activity: ActivityId) -> bool {
+        self.pledges
+            .values()
+            .any(|pledge| pledge.activity == activity && pledge.confirmed.is_some())
+    }
+
+    /// Whether a commitment in a block has taken this coin or deposit.
+    pub(crate) fn is_replaced(&self, outpoint: OutPoint) -> bool {
+        let mut confirmed = self.pledges.values().filter(|pledge| pledge.confirmed.is_some());
+        confirmed.any(|pledge| pledge.spends.contains(&outpoint))
+    }
+
+    pub(crate) fn handle_commitment(&mut self, txid: Txid, height: Height) {
+        if let Some(pledge) = self.pledges.edit(&txid) {
+            pledge.confirmed = Some(height);
+        }
+    }
+
+    /// The block at `height` has left the chain.
+    pub(crate) fn unconfirm_commitments(&mut self, height: Height) {
+        let undone = self.pledges.iter().filter(|(_, pledge)| pledge.confirmed >= Some(height));
+        for txid in undone.map(|(txid, _)| *txid).collect::<Vec<_>>() {
+            if let Some(pledge) = self.pledges.edit(&txid) {
+                pledge.confirmed = None;
+            }
+        }
+    }
+
+    /// Trades old coins for new where a commitment is k deep, and forgets what has expired.
+    pub(crate) fn redeem_pledges(&mut self, tip: Height) -> Result<()> {
+        let ended = self.pledges.iter().filter(|(_, pledge)| match pledge.confirmed {
+            Some(height) => self.is_deep(height, tip),
+            None => pledge.keep_until < tip,
+        });
+        for txid in ended.map(|(txid, _)| *txid).collect::<Vec<_>>() {
+            match self.pledges.remove(&txid) {
+                Some(pledge) if pledge.confirmed.is_some() => self.redeem(txid, pledge, tip)?,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn redeem(&mut self, commitment: Txid, pledge: Pledge, tip: Height) -> Result<()> {
+        let Pledge { activity, spends, histories, .. } = pledge;
+        for history in histories {
+            for vtxo in history.tip().outputs() {
+                self.coins.insert(vtxo.outpoint, Coin::new(*vtxo, history.clone(), tip));
+            }
+        }
+        self.sessions.remove(&activity);
+        self.swaps.remove(&activity);
+        self.journal.update(activity, |entry| {
+            entry.status = ActivityStatus::Done;
+            entry.txids.push(commitment);
+            entry.explain(None);
+        })?;
+        let mut replaced = Vec::new();
+        for outpoint in &spends {
+            self.deposits.remove(outpoint);
+            self.drop_reclaim(*outpoint)?;
+            replaced.extend(self.coins.remove(outpoint));
+        }
+        // A commitment that came late can find its coins at some other task.
+        for coin in &replaced {
+            self.halt_exit(coin)?;
+            let cause = "an earlier swap of the same VTXO has confirmed";
+            match coin.task {
+                Task::Swapping(other) => self.cancel_swap(other, cause)?,
+                Task::Exiting(exit) if !self.is_assigned(coin.task) => {
+                    self.journal.end(exit, ActivityStatus::Failed, Some(why("swapped", cause)))?;
+                }
+                _ => {}
+            }
+        }
+        self.settle(&replaced)
+    }
+}
