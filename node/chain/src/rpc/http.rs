@@ -1,0 +1,173 @@
+//! JSON-RPC over HTTP.
+
+use std::cell::{Cell, RefCell};
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use bitcoin::base64::Engine;
+use bitcoin::base64::engine::general_purpose::STANDARD;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use ureq::Agent;
+use ureq::http::Uri;
+
+use super::{Call, Refusal, RpcError, Transport};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_COOKIE_BYTES: u64 = 1024;
+/// Far above a batch of outputs, or the hex of the largest transaction.
+const MAX_ANSWER_BYTES: u64 = 32 << 20;
+/// A block with its prevouts is about 12 MB of JSON. One that spends the most outputs, each with
+/// the longest script (shown as hex, assembly and descriptor), stays below this.
+const MAX_BLOCK_ANSWER_BYTES: u64 = 2 << 30;
+
+/// How to log in to Core. It has no `Debug`, so that it cannot reach a log.
+#[derive(Clone)]
+pub enum Auth {
+    /// The file that Core writes anew each time it starts.
+    Cookie(PathBuf),
+    /// `rpcuser` and `rpcpassword`, or an `rpcauth` entry.
+    Password {
+        /// The user's name.
+        user: String,
+        /// The user's password.
+        password: String,
+    },
+}
+
+/// Talks to Bitcoin Core over HTTP, and never through a proxy or a redirect.
+pub struct HttpTransport {
+    agent: Agent,
+    url: Uri,
+    auth: Auth,
+    authorization: RefCell<Option<String>>,
+    timeout: Duration,
+    timed_out_at: Cell<Option<Instant>>,
+}
+
+#[derive(Deserialize)]
+struct Answer {
+    id: usize,
+    #[serde(default)]
+    result: Value,
+    error: Option<Refusal>,
+}
+
+impl HttpTransport {
+    /// Checks the URL. Core need not be running yet.
+    pub fn new(url: &str, auth: Auth) -> Result<Self, RpcError> {
+        let url: Uri = url.parse().map_err(|_| RpcError::Url)?;
+        let plain_host = url.authority().is_some_and(|host| !host.as_str().contains('@'));
+        if url.scheme_str() != Some("http") || !plain_host {
+            return Err(RpcError::Url);
+        }
+        Ok(Self {
+            agent: agent(DEFAULT_TIMEOUT),
+            url,
+            auth,
+            authorization: RefCell::default(),
+            timeout: DEFAULT_TIMEOUT,
+            timed_out_at: Cell::default(),
+        })
+    }
+
+    /// Limits each step of a request (connect, send, wait, read) to `timeout` instead of 30 s.
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { agent: agent(timeout), timeout, ..self }
+    }
+
+    fn authorization(&self) -> Result<String, RpcError> {
+        if let Some(cached) = self.authorization.borrow().as_ref() {
+            return Ok(cached.clone());
+        }
+        let credentials = match &self.auth {
+            Auth::Cookie(path) => read_cookie(path)?,
+            Auth::Password { user, password } => format!("{user}:{password}"),
+        };
+        let header = format!("Basic {}", STANDARD.encode(credentials));
+        self.authorization.replace(Some(header.clone()));
+        Ok(header)
+    }
+
+    fn post(&self, body: &str, limit: u64) -> Result<Vec<u8>, RpcError> {
+        self.agent
+            .post(&self.url)
+            .header("Authorization", self.authorization()?)
+            .content_type("application/json")
+            .send(body)
+            .and_then(|mut reply| reply.body_mut().with_config().limit(limit).read_to_vec())
+            .map_err(|error| match error {
+                ureq::Error::StatusCode(401) => RpcError::Unauthorized,
+                ureq::Error::StatusCode(status) => RpcError::Http(status),
+                ureq::Error::Timeout(_) => RpcError::TimedOut,
+                ureq::Error::BodyExceedsLimit(_) => RpcError::TooLarge { limit },
+                other => RpcError::Unreachable(other.to_string()),
+            })
+    }
+
+    fn exchange(&self, body: &str, limit: u64) -> Result<Vec<u8>, RpcError> {
+        // Fail at once for a while, or a hung Core would take all of the engine thread's time.
+        let resting = |since: Instant| since.elapsed() < self.timeout;
+        if self.timed_out_at.get().is_some_and(resting) {
+            return Err(RpcError::TimedOut);
+        }
+        let mut outcome = self.post(body, limit);
+        // A restarted Core has dropped the kept connection and changed its cookie.
+        if let Err(RpcError::Unauthorized | RpcError::Unreachable(_)) = outcome {
+            self.authorization.take();
+            outcome = self.post(body, limit);
+        }
+        if outcome == Err(RpcError::TimedOut) {
+            self.timed_out_at.set(Some(Instant::now()));
+        }
+        outcome
+    }
+}
+
+impl Transport for HttpTransport {
+    fn call(&self, batch: &[Call]) -> Result<Vec<Result<Value, Refusal>>, RpcError> {
+        let Some(first) = batch.first() else {
+            return Ok(Vec::new());
+        };
+        let requests = batch.iter().enumerate().map(|(id, call)| {
+            json!({"jsonrpc": "2.0", "id": id, "method": call.method, "params": call.params})
+        });
+        let limit = match first.method {
+            "getblock" => MAX_BLOCK_ANSWER_BYTES,
+            _ => MAX_ANSWER_BYTES,
+        };
+        let body = self.exchange(&requests.collect::<Value>().to_string(), limit)?;
+
+        let malformed = || RpcError::Malformed(first.method);
+        let mut answers: Vec<Answer> = serde_json::from_slice(&body).map_err(|_| malformed())?;
+        answers.sort_by_key(|answer| answer.id);
+        if !answers.iter().map(|answer| answer.id).eq(0..batch.len()) {
+            return Err(malformed());
+        }
+        Ok(answers.into_iter().map(|answer| answer.error.map_or(Ok(answer.result), Err)).collect())
+    }
+}
+
+fn agent(timeout: Duration) -> Agent {
+    // No overall limit: it would cover name resolution, for which `ureq` starts a thread a request.
+    Agent::config_builder()
+        .proxy(None)
+        .max_redirects(0)
+        .timeout_connect(Some(timeout))
+        .timeout_send_request(Some(timeout))
+        .timeout_send_body(Some(timeout))
+        .timeout_recv_response(Some(timeout))
+        .timeout_recv_body(Some(timeout))
+        .build()
+        .new_agent()
+}
+
+fn read_cookie(path: &Path) -> Result<String, RpcError> {
+    let mut cookie = String::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_COOKIE_BYTES).read_to_string(&mut cookie))
+        .map_err(|error| RpcError::Cookie { path: path.to_owned(), cause: error.kind() })?;
+    Ok(cookie.trim_end().to_owned())
+}
