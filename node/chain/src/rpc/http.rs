@@ -171,3 +171,49 @@ fn read_cookie(path: &Path) -> Result<String, RpcError> {
         .map_err(|error| RpcError::Cookie { path: path.to_owned(), cause: error.kind() })?;
     Ok(cookie.trim_end().to_owned())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::{BufRead, BufReader, Write};
+    use std::net::TcpListener;
+    use std::thread;
+
+    use super::*;
+
+    /// Asks a server on loopback that gives `reply`, and then keeps the connection open.
+    fn ask(reply: String, timeout: Duration) -> Result<Vec<Result<Value, Refusal>>, RpcError> {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        thread::spawn(move || {
+            let mut stream = BufReader::new(listener.accept()?.0);
+            stream.read_line(&mut String::new())?;
+            stream.get_mut().write_all(reply.as_bytes())?;
+            std::io::copy(&mut stream, &mut std::io::sink())
+        });
+        let auth = Auth::Password { user: "user".into(), password: "password".into() };
+        let call = Call { method: "getbestblockhash", params: json!([]) };
+        HttpTransport::new(&url, auth).unwrap().with_timeout(timeout).call(&[call.clone(), call])
+    }
+
+    fn answered(body: &str) -> Result<Vec<Result<Value, Refusal>>, RpcError> {
+        let reply = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+        ask(reply, DEFAULT_TIMEOUT)
+    }
+
+    #[test]
+    fn answers_are_matched_to_calls_by_id() {
+        let body = r#"[{"id":1,"error":{"code":-5,"message":"no"}},{"id":0,"result":7}]"#;
+        let refusal = Refusal { code: -5, message: "no".into() };
+        assert_eq!(answered(body), Ok(vec![Ok(json!(7)), Err(refusal)]));
+    }
+
+    #[test]
+    fn a_server_that_is_not_core_is_named_as_such() {
+        for body in ["<html>", "[]", r#"[{"id":0},{"id":0}]"#] {
+            assert_eq!(answered(body), Err(RpcError::Malformed("getbestblockhash")), "{body}");
+        }
+        let endless = " ".repeat(MAX_ANSWER_BYTES as usize + 1);
+        assert_eq!(answered(&endless), Err(RpcError::TooLarge { limit: MAX_ANSWER_BYTES }));
+        assert_eq!(ask(String::new(), Duration::from_millis(50)), Err(RpcError::TimedOut));
+    }
+}

@@ -105,22 +105,30 @@ impl Market {
         if self.mempool_vbytes <= room {
             return Ok(self.floor);
         }
-        if self.has_estimator && self.mempool_vbytes > MAX_LISTED_VBYTES {
-            return Ok(times(self.floor, 2));
-        }
         if self.queue.is_none() {
-            let listed: BTreeMap<String, Listed> =
-                rpc.ask("getrawmempool", json!([true]))?.read()?;
-            let mut queue: Vec<_> = listed.into_values().map(Listed::place).collect();
-            queue.sort_by_key(|(rate, _)| Reverse(*rate));
-            self.queue = Some(queue);
+            self.queue = self.read_queue(rpc)?;
         }
+        let Some(queue) = &self.queue else { return Ok(times(self.floor, 2)) };
         let mut ahead = 0;
-        let first_left_out = self.queue.iter().flatten().find(|(_, vbytes)| {
+        let first_left_out = queue.iter().find(|(_, vbytes)| {
             ahead += vbytes;
             ahead > room
         });
         Ok(first_left_out.map_or(self.floor, |(rate, _)| above(*rate)))
+    }
+
+    /// Nothing if the mempool is too large to list.
+    fn read_queue(&self, rpc: &Rpc) -> Result<Option<Vec<(FeeRate, u64)>>, RpcError> {
+        if self.has_estimator && self.mempool_vbytes > MAX_LISTED_VBYTES {
+            return Ok(None);
+        }
+        let listed: BTreeMap<String, Listed> = match rpc.ask("getrawmempool", json!([true])) {
+            Err(RpcError::TooLarge { .. }) => return Ok(None),
+            reply => reply?.read()?,
+        };
+        let mut queue: Vec<_> = listed.into_values().map(Listed::place).collect();
+        queue.sort_by_key(|(rate, _)| Reverse(*rate));
+        Ok(Some(queue))
     }
 }
 
