@@ -40,6 +40,11 @@ impl VtxoSpec {
         Ok(TxOut { value: self.amount, script_pubkey: self.lock(terms)?.1.script_pubkey() })
     }
 
+    /// The holder's keys for the VTXO and for its reset output.
+    pub fn holders(&self, owner: &Keypair) -> Result<[Keypair; 2], Invalid> {
+        Ok([Purpose::Vtxo.keypair(owner, &self.salt)?, Purpose::Reset.keypair(owner, &self.salt)?])
+    }
+
     /// The ids of the VTXO's collaborative leaf and of its reset output's.
     ///
     /// The operator reserves both at once, so that a later collision cannot strand the VTXO.
