@@ -4,7 +4,7 @@ use arktower_api::member::{Dispute, DisputeTransaction};
 use arktower_dispute::{Accusation, Outcome, Role, Step};
 use arktower_protocol::bonded::DoubleSign;
 use arktower_protocol::units::Height;
-use bitcoin::{OutPoint, Transaction};
+use bitcoin::{OutPoint, Transaction, Txid};
 use serde::{Deserialize, Serialize};
 
 use super::{Membership, Sighted};
@@ -18,6 +18,8 @@ pub(crate) struct Case {
     accusation: Accusation,
     holder: bool,
     stage: String,
+    /// What it last handed to the broadcaster.
+    sent: Option<Txid>,
     pub(super) is_finished: bool,
 }
 
@@ -93,8 +95,13 @@ impl Node {
         {
             if !self.accusations.contains_key(&bond) {
                 let accusation = Accusation::new(&evidence, holder, self.height());
-                let case =
-                    Case { accusation, holder, stage: "starting".into(), is_finished: false };
+                let case = Case {
+                    accusation,
+                    holder,
+                    stage: "starting".into(),
+                    sent: None,
+                    is_finished: false,
+                };
                 self.accusations.insert(bond, case);
                 self.journal
                     .tell("dispute.started", format!("accusing the operator in instance {name}"));
@@ -140,8 +147,20 @@ impl Node {
             Step::Finished(Outcome::NoRoad) => "over: its bond or stake is spent".into(),
             Step::Finished(Outcome::TooLate) => "over: too late for the collateral".into(),
         };
+        let (superseded, next) = match &step {
+            Step::Broadcast(next) => (next.role == Role::TakeBack, Some(next.tx.compute_txid())),
+            _ => (case.is_finished, case.sent),
+        };
+        let abandoned =
+            case.sent.filter(|sent| superseded && (case.is_finished || Some(*sent) != next));
+        case.sent = next;
         if case != *before {
             self.accusations.insert(bond, case);
+        }
+        if let Some(txid) = abandoned
+            && self.chain.status(txid).is_some_and(|status| status.height().is_none())
+        {
+            self.chain.cancel(txid)?;
         }
         match step {
             Step::Broadcast(broadcast) => self.broadcast_dispute(broadcast),

@@ -174,6 +174,13 @@ impl Node {
     }
 
     fn activate(&mut self, collateral: OutPoint) -> Result<()> {
+        // A retried setup can leave several Slashes on one bond. Its stake can reach only one.
+        let bond = self.covers.get(&collateral).map(|membership| membership.cover.bond());
+        if self.covers.values().any(|other| other.funded && Some(other.cover.bond()) == bond) {
+            self.covers.remove(&collateral);
+            self.set_members();
+            return Ok(());
+        }
         let Some(membership) = self.covers.edit(&collateral) else { return Ok(()) };
         membership.funded = true;
         let (name, bond) = (membership.name(), membership.cover.bond());
