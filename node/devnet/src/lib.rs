@@ -1,1 +1,23 @@
-//! The devnet crate of arktower.
+//! A regtest chain that needs no Bitcoin Core installed, and the means to drive one.
+//!
+//! [`Devnet`] validates blocks with Core's kernel, keeps a mempool under Core's relay rules and
+//! answers Core's calls; [`Server`] puts it on a loopback port. [`Regtest`] starts either that or
+//! the real daemon for a test, and [`Control`] mines, funds, reorganises and floods both alike.
+
+mod chain;
+mod control;
+mod devnet;
+mod error;
+mod mempool;
+mod options;
+mod regtest;
+mod reject;
+mod rpc;
+mod server;
+
+pub use control::{Control, Flood};
+pub use devnet::Devnet;
+pub use error::{Error, RpcError};
+pub use options::Options;
+pub use regtest::Regtest;
+pub use server::Server;
