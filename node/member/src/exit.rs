@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use arktower_api::member::{ActivityKind, ActivityStatus};
 use arktower_api::order::Quote;
-use arktower_chain::{Job, Role};
+use arktower_chain::{CHILD_VBYTES, Job, Role};
 use arktower_ledger::acceptance::Reason;
 use arktower_protocol::onchain::PathState;
 use arktower_protocol::units::{Blocks, Height};
@@ -19,13 +19,10 @@ use crate::reclaim::SWEEP;
 use crate::wallet::Progress;
 use crate::watch::Untouched;
 
-/// A child that spends an anchor and one coin of the wallet.
-const FEE_CHILD_VBYTES: u64 = 153;
-
 /// The size of these transactions, each once, with their fee children.
 pub(crate) fn exit_vbytes<'a>(txs: impl IntoIterator<Item = &'a SignedTx>) -> u64 {
     let txs: BTreeMap<_, _> = txs.into_iter().map(|tx| (tx.txid, tx)).collect();
-    txs.values().map(|tx| tx.tx.vsize() as u64 + FEE_CHILD_VBYTES).sum()
+    txs.values().map(|tx| tx.tx.vsize() as u64 + CHILD_VBYTES).sum()
 }
 
 fn pending<'a>(coin: &'a Coin, path: &'a PathState) -> impl Iterator<Item = &'a SignedTx> {

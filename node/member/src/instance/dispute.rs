@@ -20,6 +20,9 @@ pub(crate) struct Case {
     stage: String,
     /// What it last handed to the broadcaster.
     sent: Option<Txid>,
+    /// The Claim came from this record. If it did not, as after a restore from an older copy, some
+    /// other trace may have been signed already.
+    has_claimed: bool,
     pub(super) is_finished: bool,
 }
 
@@ -100,6 +103,7 @@ impl Node {
                     holder,
                     stage: "starting".into(),
                     sent: None,
+                    has_claimed: false,
                     is_finished: false,
                 };
                 self.accusations.insert(bond, case);
@@ -138,8 +142,17 @@ impl Node {
         let states = self.chain.outputs(&cover.outpoints())?;
         let step =
             cover.step(self.blueprint(), &self.keychain, &mut case.accusation, tip, &states)?;
+        let role = match &step {
+            Step::Broadcast(broadcast) => Some(broadcast.role),
+            _ => None,
+        };
+        let is_bond_intact = states.first().is_some_and(|bond| bond.spender().is_none());
+        case.has_claimed |= role == Some(Role::Claim) && is_bond_intact;
+        let is_barred = role == Some(Role::Assert) && !case.has_claimed;
+        let step = if is_barred { Step::Wait { until: None } } else { step };
         case.is_finished = matches!(step, Step::Finished(_));
         case.stage = match &step {
+            _ if is_barred => "not asserting: another copy of this node has claimed".into(),
             Step::Broadcast(broadcast) => format!("confirming its {}", broadcast.role),
             Step::Wait { until: Some(height) } => format!("waiting until height {height}"),
             Step::Wait { until: None } => "waiting for confirmations".into(),
