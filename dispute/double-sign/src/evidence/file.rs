@@ -66,7 +66,7 @@ impl Evidence {
         if bytes.len() > MAX_FILE_BYTES {
             return Err(Malformed::TooLarge);
         }
-        let text = decode(bytes).ok_or(Malformed::Encoding)?;
+        let text = decode_text(bytes).ok_or(Malformed::Encoding)?;
         let value = serde_json::from_str(text.trim_start_matches('\u{feff}'))
             .map_err(|error| Malformed::Json { line: error.line(), column: error.column() })?;
         let file = Field { path: String::new(), value: &value };
@@ -93,8 +93,9 @@ impl Evidence {
     }
 }
 
-/// JSON starts with an ASCII character, so a zero byte gives UTF-16 away even without a BOM.
-fn decode(bytes: &[u8]) -> Option<Cow<'_, str>> {
+/// Reads UTF-8 or UTF-16, and keeps a BOM. The text must start with one or with an ASCII character,
+/// as JSON and TOML do: a zero byte then gives UTF-16 away.
+pub fn decode_text(bytes: &[u8]) -> Option<Cow<'_, str>> {
     let unit = match bytes {
         [0xff, 0xfe, ..] | [_, 0, ..] => u16::from_le_bytes,
         [0xfe, 0xff, ..] | [0, _, ..] => u16::from_be_bytes,

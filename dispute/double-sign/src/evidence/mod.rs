@@ -6,7 +6,7 @@ mod script;
 use arktower_protocol::bonded::{BondedSignature, DoubleSign, Innocent, NotBonded};
 use bitcoin::{Transaction, TxOut, XOnlyPublicKey};
 
-pub use file::{MAX_FILE_BYTES, Malformed, Problem};
+pub use file::{MAX_FILE_BYTES, Malformed, Problem, decode_text};
 pub use script::ScriptVerdict;
 
 /// One signed input, with all that its sighash covers.
