@@ -72,6 +72,10 @@ pub enum Reason {
     /// Rule 7.
     #[error("the operator is known to have signed twice")]
     OperatorCheated,
+    /// Rule 2. One of the two is false, and the operator alone can forge such a path, so this is no
+    /// ground to reject.
+    #[error("the ledger holds another path from the same batch")]
+    Locked,
 }
 
 impl Reason {
@@ -118,9 +122,10 @@ pub fn screen(
 ) -> Result<Result<(), Reason>, StoreError> {
     let depth = ledger.terms.timing.confirmations;
     Ok(first_failure([
-        (Reason::Conflict, !ledger.conflicts(history)? && path.contested.is_empty()),
+        (Reason::Conflict, !ledger.is_double_signed(history)? && path.contested.is_empty()),
         (Reason::NoBatch, path.lost.is_none()),
         (Reason::Unrolled, path.is_quiet()),
+        (Reason::Locked, !ledger.conflicts(history)?),
         (Reason::ShallowBatch, path.batches.values().all(|found| *found >= depth)),
     ]))
 }

@@ -164,10 +164,10 @@ impl Ledger {
         let (mut batch, mut shift) = (Batch::default(), Shift::default());
         let mut last_expiry = None;
         for outpoint in vtxos {
-            if let Some(exposed) = shift.get(self, *outpoint)?.flatten() {
-                if exposed.owner != signer.serialize() {
-                    return Err(Invalid::WrongOwner(*outpoint).into());
-                }
+            // Another's VTXO is passed over, not refused: it may have been unknown where the notice
+            // was first logged.
+            let exposed = shift.get(self, *outpoint)?.flatten();
+            if let Some(exposed) = exposed.filter(|exposed| exposed.owner == signer.serialize()) {
                 shift.release(self, &mut batch, *outpoint)?;
                 last_expiry = last_expiry.max(Some(exposed.expiry));
             }

@@ -146,6 +146,19 @@ fn rule_2_needs_no_conflict_and_no_running_exit_delay() {
 }
 
 #[test]
+fn a_false_path_from_the_same_batch_holds_a_payment_back_but_does_not_reject_it() {
+    let forged_first = |case: &mut Case| {
+        let batch = case.spent.history.transactions()[0].tx.input[0].previous_output;
+        case.world = World::new();
+        let forged = case.world.forge.path(&key("operator"), batch, case.spent.vtxo).unwrap();
+        case.world.record(&forged);
+        case.world.record(&case.paid);
+    };
+    assert_eq!(verdict(forged_first), Err(Reason::Locked));
+    assert!(!Reason::Locked.is_rejection());
+}
+
+#[test]
 fn rule_3_needs_two_delta_since_a_broadcast() {
     assert_eq!(verdict(|case| case.listened = None), Err(Reason::NotBroadcast));
     let early = Some(Duration::from_millis(499));

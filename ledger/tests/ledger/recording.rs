@@ -95,8 +95,7 @@ fn exposure_follows_foreign_outputs_until_they_settle_or_expire() {
     assert_eq!(world.exposure(), 60_000);
     assert_eq!(world.ledger.share(public(&key("bob"))).to_sat(), 35_000);
 
-    let error = world.ledger.settle(&notice(&world, "bob", &onward[0])).unwrap_err();
-    assert!(matches!(error, LedgerError::Invalid(Invalid::WrongOwner(_))), "{error}");
+    assert!(!world.ledger.settle(&notice(&world, "bob", &onward[0])).unwrap(), "it is Carol's");
     let settled = notice(&world, "carol", &onward[0]);
     assert!(world.ledger.settle(&settled).unwrap());
     assert!(!world.ledger.settle(&settled).unwrap());

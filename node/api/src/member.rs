@@ -181,7 +181,8 @@ pub enum ActivityStatus {
     InProgress,
     /// A received payment is final on the strength of the collateral.
     Accepted,
-    /// A received payment is valid, but final only after a swap.
+    /// A received payment is valid, but final only after a swap. Or the operator has dropped an
+    /// offboard that it can still pay out.
     Pending,
     /// A received payment is worthless.
     Rejected,

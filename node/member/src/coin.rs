@@ -10,6 +10,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::journal::ActivityId;
 
+/// A sum that cannot overflow, though a cheating operator can sign more than there is.
+pub(crate) fn total(amounts: impl IntoIterator<Item = Amount>) -> Amount {
+    amounts.into_iter().fold(Amount::ZERO, |sum, next| sum.checked_add(next).unwrap_or(Amount::MAX))
+}
+
 /// What protects a coin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Standing {

@@ -8,10 +8,10 @@ use arktower_chain::{CHILD_VBYTES, Job, Role};
 use arktower_ledger::acceptance::Reason;
 use arktower_protocol::onchain::PathState;
 use arktower_protocol::units::{Blocks, Height};
-use arktower_protocol::virtual_tx::SignedTx;
+use arktower_protocol::virtual_tx::{SignedTx, TxKind};
 use bitcoin::{Amount, OutPoint, Weight};
 
-use crate::coin::{Coin, Standing, Task};
+use crate::coin::{Coin, Standing, Task, total};
 use crate::fault::Result;
 use crate::journal::ActivityId;
 use crate::node::Node;
@@ -71,7 +71,7 @@ impl Node {
         if wallet.confirmed + wallet.reserve < self.exit_fee(all(), 0)? {
             notes.push("The wallet's confirmed coins cannot pay these fees; add to them.".into());
         }
-        let amount_sat = located.iter().map(|(coin, _)| coin.amount()).sum();
+        let amount_sat = total(located.iter().map(|(coin, _)| coin.amount()));
         let blocks = levels(all()) + self.terms.timing.exit_delay;
         Ok(Quote { amount_sat, fee_sat, blocks, notes })
     }
@@ -79,14 +79,9 @@ impl Node {
     /// Takes these coins off whatever they were doing, and on chain.
     pub(crate) fn exit(&mut self, outpoints: &[OutPoint], cause: &str) -> Result<ActivityId> {
         let coins = outpoints.iter().filter_map(|outpoint| self.coins.get(outpoint));
-        let coins: Vec<_> = coins.map(|coin| (coin.vtxo, coin.task, coin.standing)).collect();
-        let reason = format!("a VTXO is being taken on chain, as {cause}");
-        for (vtxo, task, standing) in &coins {
-            match *task {
-                Task::Sending(txid) => self.cancel_payment(txid, "exiting", &reason)?,
-                Task::Swapping(swap) => self.cancel_swap(swap, &reason)?,
-                Task::Idle | Task::Exiting(_) => {}
-            }
+        let coins: Vec<_> = coins.map(|coin| (coin.vtxo, coin.standing)).collect();
+        for (vtxo, standing) in &coins {
+            self.interrupt(vtxo.outpoint, &format!("a VTXO is being taken on chain, as {cause}"))?;
             if *standing == Standing::Checking {
                 self.conclude(vtxo.outpoint.txid, Err(Reason::Unrolled))?;
             } else if let (Standing::Rejected, Some(coin)) =
@@ -95,7 +90,7 @@ impl Node {
                 coin.standing = Standing::Unbacked;
             }
         }
-        let amount: Amount = coins.iter().map(|(vtxo, ..)| vtxo.spec.amount).sum();
+        let amount = total(coins.iter().map(|(vtxo, _)| vtxo.spec.amount));
         let (activity, _) = self.journal.begin(ActivityKind::Exit, amount);
         let message = format!("taking {} sat on chain, as {cause}", amount.to_sat());
         self.journal.tell_about(activity, "exit.started", message)?;
@@ -107,15 +102,39 @@ impl Node {
     /// Exits of the node's own accord, unless that costs more than it saves: otherwise small
     /// payments could drain the fee reserve.
     pub(crate) fn rescue(&mut self, outpoint: OutPoint, cause: &str) -> Result<()> {
-        let Some(coin) = self.coins.get(&outpoint).filter(|coin| !coin.is_exiting()) else {
+        let Some(coin) = self.coins.get(&outpoint).filter(|coin| !coin.is_exiting()).cloned()
+        else {
             return Ok(());
         };
-        let warned = coin.warned;
         let Quote { amount_sat, fee_sat, .. } = self.quote_exit(&[outpoint])?;
         if amount_sat > fee_sat {
-            self.exit(&[outpoint], cause)?;
-        } else if !warned && let Some(coin) = self.coins.edit(&outpoint) {
-            coin.warned = true;
+            return self.exit(&[outpoint], cause).map(drop);
+        }
+        // Payments from one history share most of their exit.
+        let payments = |coin: &Coin| -> BTreeSet<_> {
+            let steps = coin.history.steps().iter().filter(|step| step.sender().is_some());
+            steps.map(|step| step.txid()).collect()
+        };
+        let shared = payments(&coin);
+        let kin = self.coins.values().filter(|other| !other.is_exiting() && !other.is_void());
+        let kin = kin.filter(|other| !payments(other).is_disjoint(&shared));
+        let kin: Vec<_> = kin.map(|other| other.vtxo.outpoint).collect();
+        let together = self.quote_exit(&kin)?;
+        if together.amount_sat > together.fee_sat {
+            return self.exit(&kin, cause).map(drop);
+        }
+        // A reset alone stops an earlier owner, who would leave no evidence.
+        let path = self.locate(&coin, &mut Untouched::new())?;
+        let is_running = |tx: &&SignedTx| {
+            tx.kind == TxKind::Reset
+                && tx.tx.input.iter().any(|input| path.unrolled.contains(&input.previous_output))
+        };
+        let resets: Vec<_> = pending(&coin, &path).filter(is_running).collect();
+        if self.exit_fee(resets.iter().copied(), 0)? < together.amount_sat {
+            self.publish(resets, &path, coin.vtxo.expiry)?;
+        }
+        if !coin.warned {
+            self.coins.edit(&outpoint).into_iter().for_each(|coin| coin.warned = true);
             let (value, cost) = (amount_sat.to_sat(), fee_sat.to_sat());
             let message = format!(
                 "VTXO {outpoint} is in danger, as {cause}, but it is worth {value} sat and its exit \
@@ -126,18 +145,12 @@ impl Node {
         Ok(())
     }
 
-    /// Hands the broadcaster what is left of the path, and sweeps the coin when it is old enough.
-    pub(crate) fn push_exit(&mut self, coin: &Coin, path: &PathState, tip: Height) -> Result<()> {
-        let timing = self.terms.timing;
-        let remaining = levels(pending(coin, path));
-        let mut deadline = coin.vtxo.expiry.min(coin.exit_by(&timing) + remaining + timing.margin);
-        if self.distrusts() {
-            // A cheat is racing for the same outputs.
-            deadline = deadline.min(tip + remaining + timing.margin);
-        }
+    /// Hands the broadcaster transactions of `path`, due by `deadline` or sooner.
+    fn publish(&mut self, txs: Vec<&SignedTx>, path: &PathState, deadline: Height) -> Result<()> {
+        let (timing, tip) = (self.terms.timing, self.height());
         let running = self.chain.outputs(&path.unrolled)?;
         let running: BTreeMap<_, _> = path.unrolled.iter().zip(running).collect();
-        let jobs = pending(coin, path).map(|tx| {
+        let jobs = txs.iter().map(|tx| {
             // A reset must be deep before the earlier owner's exit delay runs out.
             let spent = tx.tx.input.iter().filter_map(|input| running.get(&input.previous_output));
             let ends = spent.map(|state| tip + timing.exit_delay - state.confirmations());
@@ -147,7 +160,27 @@ impl Node {
         let jobs: Vec<_> = jobs.collect();
         self.commit()?;
         self.chain.submit_all(jobs)?;
+        // An overdue job is not bid up, but these are worth it until someone takes their input.
+        let soon = tip + levels(txs.iter().copied()) + Blocks::new(1);
+        for tx in txs {
+            let due = self.chain.status(tx.txid).and_then(|status| status.deadline);
+            if due.is_some_and(|due| due < soon - Blocks::new(1)) {
+                self.chain.set_deadline(tx.txid, Some(soon))?;
+            }
+        }
+        Ok(())
+    }
 
+    /// Publishes what is left of the path, and sweeps the coin when it is old enough.
+    pub(crate) fn push_exit(&mut self, coin: &Coin, path: &PathState, tip: Height) -> Result<()> {
+        let timing = self.terms.timing;
+        let whole = Blocks::one_each(coin.history.transactions().len());
+        let mut deadline = coin.exit_by(&timing) + whole + timing.margin;
+        if self.distrusts() {
+            // A cheat is racing for the same outputs.
+            deadline = deadline.min(tip + levels(pending(coin, path)) + timing.margin);
+        }
+        self.publish(pending(coin, path).collect(), path, deadline)?;
         if path.vtxo.as_ref().is_some_and(|state| state.confirmations() >= timing.exit_delay) {
             let spent = (coin.vtxo.outpoint, coin.vtxo.spec.output(&self.terms)?);
             self.reclaim_delayed(

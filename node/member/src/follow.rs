@@ -27,7 +27,7 @@ impl Node {
                 None => break,
                 Some(Event::Connected(block)) => self.handle_block(&block)?,
                 Some(Event::Disconnected { height, .. }) => {
-                    self.unconfirm_commitments(height);
+                    self.unsight_commitments(height);
                     self.unsight_disputes(height);
                 }
             }
@@ -41,9 +41,7 @@ impl Node {
     fn handle_block(&mut self, block: &Block) -> Result<()> {
         let mut signatures = Vec::new();
         for seen in &block.transactions {
-            if !self.pledges.is_empty() {
-                self.handle_commitment(seen.tx.compute_txid(), block.height);
-            }
+            self.sight_commitment(&seen.tx, block.height);
             self.sight_dispute(&seen.tx, block.height)?;
             let before = signatures.len();
             signatures.extend(seen.bonded_signatures(self.terms.keys.bonded));

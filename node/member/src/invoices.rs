@@ -11,6 +11,7 @@ use bitcoin::Amount;
 use bitcoin::hex::{DisplayHex, FromHex};
 use serde::{Deserialize, Serialize};
 
+use crate::coin::total;
 use crate::fault::{Result, refuse};
 use crate::journal::ActivityId;
 use crate::node::Node;
@@ -75,7 +76,7 @@ impl Node {
                 ActivityStatus::InProgress | ActivityStatus::Pending => &mut pending,
                 _ => continue,
             };
-            *sum = sum.checked_add(entry.amount).unwrap_or(Amount::MAX);
+            *sum = total([*sum, entry.amount]);
         }
         let status = match paid.cmp(&amount.unwrap_or(paid)) {
             _ if paid == Amount::ZERO && unix > expires_at => InvoiceStatus::Expired,

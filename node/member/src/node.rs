@@ -271,6 +271,15 @@ impl Node {
         self.coins.values().any(|coin| coin.task == task)
     }
 
+    /// Gives up the payment or the swap that a coin is in.
+    pub(crate) fn interrupt(&mut self, outpoint: OutPoint, cause: &str) -> Result<()> {
+        match self.coins.get(&outpoint).map(|coin| coin.task) {
+            Some(Task::Sending(txid)) => self.cancel_payment(txid, "interrupted", cause),
+            Some(Task::Swapping(swap)) => self.cancel_swap(swap, cause),
+            _ => Ok(()),
+        }
+    }
+
     /// Frees the coins that were at `task`.
     pub(crate) fn release(&mut self, task: Task) {
         let coins = self.coins.iter().filter(|(_, coin)| coin.task == task);

@@ -11,7 +11,7 @@ use arktower_protocol::messages::{Refusal, RefusalKind, Request, Response};
 use arktower_protocol::wire::Signed;
 use bitcoin::{Amount, OutPoint};
 
-use crate::fault::{Fault, Result, refuse};
+use crate::fault::{Result, refuse};
 use crate::journal::{ActivityId, why};
 use crate::node::Node;
 use crate::outbox::Topic;
@@ -69,12 +69,8 @@ impl Node {
         self.rest(Topic::Inbox, INBOX_EVERY);
         let Some(Response::Inbox(page)) = response else { return Ok(()) };
         for history in &page.items {
-            match self.take_history(history) {
-                Ok(_) => {}
-                // One bad entry must not hide those behind it.
-                Err(Fault::Passing(error)) => tracing::warn!(%error, "the inbox holds junk"),
-                Err(fatal) => return Err(fatal),
-            }
+            let taken = self.take_history(history).map(drop);
+            self.tolerate(taken)?;
         }
         if self.cursors.get(&self.operator.peer).copied().unwrap_or(0) != page.next {
             self.cursors.insert(self.operator.peer, page.next);

@@ -9,6 +9,7 @@ use arktower_ledger::acceptance::{self, Reason};
 use arktower_protocol::history::{VerifiedHistory, VerifiedStep};
 use arktower_protocol::messages::member::Broadcast;
 use arktower_protocol::units::Blocks;
+use arktower_protocol::vtxo::Vtxo;
 use arktower_store::Table;
 use bitcoin::{OutPoint, Txid, XOnlyPublicKey};
 
@@ -41,15 +42,51 @@ impl Node {
     /// Takes the outputs for this node from a recorded history. An ancestor can hold some too, if
     /// its sender never announced it.
     pub(crate) fn collect(&mut self, history: &VerifiedHistory) -> Result<()> {
+        let (terms, me) = (self.terms, self.me);
         for step in history.steps() {
-            let is_payment = step.sender().is_some_and(|sender| sender != self.me)
-                && step.outputs().iter().any(|vtxo| vtxo.spec.owner == self.me);
-            if is_payment && self.store.get(&RECEIVED, &step.txid())?.is_none() {
+            let own = || {
                 let find = |txid| history.steps().iter().find(|step| step.txid() == txid).cloned();
-                let own = VerifiedHistory::assemble(&self.terms, step.clone(), |txid| {
-                    Ok::<_, Fault>(find(txid))
-                })?;
-                self.credit(step, own)?;
+                VerifiedHistory::assemble(&terms, step.clone(), |txid| Ok::<_, Fault>(find(txid)))
+            };
+            let is_held = |vtxo: &Vtxo| self.coins.contains_key(&vtxo.outpoint);
+            let is_doubted = |coin: &Coin| coin.lost || coin.standing == Standing::Checking;
+            match step.sender() {
+                Some(sender) if sender == me && step.inputs().iter().any(is_held) => {
+                    self.recall_payment(&own()?)?;
+                }
+                Some(sender)
+                    if sender != me && step.outputs().iter().any(|v| v.spec.owner == me) =>
+                {
+                    if self.store.get(&RECEIVED, &step.txid())?.is_none() {
+                        self.credit(step, own()?)?;
+                    } else if self.coins_of(step.txid()).any(|(_, coin)| is_doubted(coin)) {
+                        let corrected = self.correct(own()?);
+                        self.tolerate(corrected)?;
+                    }
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes another history of a known payment, if the chain bears it out. The operator can forge
+    /// one with the true txids and a false batch, and deliver it first.
+    fn correct(&mut self, history: VerifiedHistory) -> Result<()> {
+        let payment = history.tip().txid();
+        let differing = self.coins_of(payment).filter(|(_, coin)| coin.history != history);
+        for (outpoint, coin) in differing.map(|(at, coin)| (*at, coin.clone())).collect::<Vec<_>>()
+        {
+            let is_false =
+                coin.history.locate(outpoint, |at| self.chain.outputs(at))?.lost.is_some();
+            if is_false && history.locate(outpoint, |at| self.chain.outputs(at))?.lost.is_none() {
+                let Some(vtxo) = history.tip().outputs().get(outpoint.vout as usize) else {
+                    continue;
+                };
+                let fresh = Coin::new(*vtxo, history.clone(), self.height());
+                self.coins.insert(outpoint, Coin { payment: coin.payment, ..fresh });
+                self.arrivals.remove(&payment);
+                self.expect(payment);
             }
         }
         Ok(())

@@ -128,18 +128,24 @@ impl Node {
         }
     }
 
+    fn take_logged(&mut self, item: Broadcast) -> Result<()> {
+        match item {
+            Broadcast::Payment { history, .. } => self.take_history(&history).map(drop),
+            Broadcast::DoubleSign(pair) => {
+                let evidence = DoubleSign::verify(self.terms.keys.bonded, *pair);
+                self.spread_evidence(evidence.map_err(invalid)?)
+            }
+            Broadcast::Settled(notice) => Ok(self.ledger.settle(&notice).map(drop)?),
+        }
+    }
+
     pub(crate) fn handle_page(&mut self, peer: PeerKey, response: Option<Response>) -> Result<()> {
         self.rest(Topic::CatchUp(peer), CATCH_UP_RETRY);
         let Some(Response::CatchUp(page)) = response else { return Ok(()) };
         for item in page.items {
-            match item {
-                Broadcast::Payment { history, .. } => drop(self.take_history(&history)?),
-                Broadcast::DoubleSign(pair) => {
-                    let evidence = DoubleSign::verify(self.terms.keys.bonded, *pair);
-                    self.spread_evidence(evidence.map_err(invalid)?)?;
-                }
-                Broadcast::Settled(notice) => drop(self.ledger.settle(&notice)?),
-            }
+            // One bad entry must not hide those behind it.
+            let taken = self.take_logged(item);
+            self.tolerate(taken)?;
         }
         if self.cursors.get(&peer).copied().unwrap_or(0) != page.next {
             self.cursors.insert(peer, page.next);

@@ -20,7 +20,7 @@ use arktower_protocol::wire::Signed;
 use bitcoin::{Amount, OutPoint, Txid, XOnlyPublicKey};
 use serde::{Deserialize, Serialize};
 
-use crate::coin::{Coin, Standing, Task};
+use crate::coin::{Coin, Standing, Task, total};
 use crate::fault::{Fault, Result, invalid, refuse};
 use crate::journal::{ActivityId, why};
 use crate::node::Node;
@@ -81,7 +81,7 @@ impl Node {
         label.as_deref().map_or(Ok(()), |label| check_text("label", label))?;
 
         let coins: Vec<_> = self.coins.values().filter_map(|coin| self.spendable(coin)).collect();
-        let spendable: Amount = coins.iter().map(|coin| coin.amount).sum();
+        let spendable = total(coins.iter().map(|coin| coin.amount));
         match select(coins, amount) {
             Some(parts) => Ok(Plan { owner, invoice, amount, label, parts }),
             None if spendable < amount => refuse(
@@ -211,8 +211,21 @@ impl Node {
         })
     }
 
-    fn spend(&mut self, activity: ActivityId, history: VerifiedHistory) -> Result<()> {
-        let (step, txid) = (history.tip().clone(), history.tip().txid());
+    /// Takes note of a payment that this node made and has forgotten, as after a restore.
+    pub(crate) fn recall_payment(&mut self, history: &VerifiedHistory) -> Result<()> {
+        let paid = history.tip().outputs().iter().filter(|vtxo| vtxo.spec.owner != self.me);
+        let (activity, entry) =
+            self.journal.begin(ActivityKind::Send, paid.map(|v| v.spec.amount).sum());
+        entry.status = ActivityStatus::Done;
+        for vtxo in history.tip().inputs() {
+            self.interrupt(vtxo.outpoint, "a VTXO turned out to be spent already")?;
+        }
+        self.debit(activity, history)
+    }
+
+    /// Trades the inputs of a signed payment for its change.
+    fn debit(&mut self, activity: ActivityId, history: &VerifiedHistory) -> Result<()> {
+        let step = history.tip();
         let spent: Vec<_> =
             step.inputs().iter().filter_map(|vtxo| self.coins.remove(&vtxo.outpoint)).collect();
         let payment = spent.iter().find_map(|coin| coin.payment);
@@ -221,13 +234,18 @@ impl Node {
             let mut change = Coin { payment, ..Coin::new(*vtxo, history.clone(), since) };
             if vtxo.foreign {
                 // Passing on a foreign coin leaves the exposure as it is.
-                let backed = self.backs(&history);
+                let backed = self.backs(history);
                 change.standing = if backed { Standing::Backed } else { Standing::Unbacked };
             }
             self.coins.insert(vtxo.outpoint, change);
         }
         self.mark_settled(payment)?;
-        self.journal.update(activity, |entry| entry.txids.push(txid))?;
+        Ok(self.journal.update(activity, |entry| entry.txids.push(step.txid()))?)
+    }
+
+    fn spend(&mut self, activity: ActivityId, history: VerifiedHistory) -> Result<()> {
+        let txid = history.tip().txid();
+        self.debit(activity, &history)?;
         self.outgoing.insert(txid, Outgoing { activity, stage: Stage::Signed(history.clone()) });
         self.outbox.wake(Topic::Pay(txid));
         // The ledger serves other members, so the spend is stored before the ledger sees it.

@@ -9,6 +9,7 @@ use arktower_protocol::address::Address;
 use bitcoin::Amount;
 use bitcoin::consensus::encode::serialize_hex;
 
+use crate::coin::total;
 use crate::fault::Result;
 use crate::journal::why_not;
 use crate::node::Node;
@@ -73,8 +74,7 @@ impl Node {
                 VtxoState::Exiting => &mut balance.exiting_sat,
                 _ => &mut balance.pending_sat,
             };
-            // A cheating operator can sign more than there is.
-            *part = part.checked_add(coin.amount()).unwrap_or(Amount::MAX);
+            *part = total([*part, coin.amount()]);
         }
         // What is being taken back counts once: the wallet has it as soon as it is broadcast.
         for outpoint in self.reclaims.keys().filter(|outpoint| self.is_reclaimed(**outpoint)) {

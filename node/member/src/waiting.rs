@@ -120,6 +120,15 @@ impl Waiting {
                 "they allow fewer than {k} confirmations or {margin} blocks of margin"
             ));
         }
+        // Swaps cost a fee each, and the node starts them three rounds' time before a deadline.
+        let Timing { commit_delay, confirmations, margin, lifetime, .. } = terms.timing;
+        let shortest =
+            ((commit_delay + confirmations + margin) * 7).get().max(least.lifetime.get() / 4);
+        if lifetime.get() < shortest {
+            return Err(format!(
+                "batches would live {lifetime} blocks, where {shortest} are needed"
+            ));
+        }
         Ok(terms)
     }
 

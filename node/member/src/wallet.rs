@@ -9,6 +9,7 @@ use arktower_protocol::units::{Blocks, Height};
 use bitcoin::hex::DisplayHex;
 use bitcoin::{Address, Amount, FeeRate, TxOut, Txid, Weight};
 
+use crate::coin::{Coin, Standing};
 use crate::exit::exit_vbytes;
 use crate::fault::Result;
 use crate::node::Node;
@@ -114,6 +115,8 @@ impl Node {
             Graph::Release => Role::Release,
             Graph::TakeBack => Role::Reclaim,
         };
+        // An overdue job is not bid up, but this one is worth it until the dispute is over.
+        let deadline = deadline.map(|due| due.max(self.height() + Blocks::new(1)));
         self.commit()?;
         let txid = self.chain.submit(Job { tx, role, fee, bump: Bump::Key { vout }, deadline })?;
         // A reorg can move the deadline either way.
@@ -125,7 +128,12 @@ impl Node {
 
     /// Sets aside what every exit and a dispute could cost, and tells how the wallet stands.
     pub(crate) fn fee_reserve(&mut self) -> FeeReserve {
-        let coins = self.coins.values().filter(|coin| !coin.is_void());
+        // What the node would not exit with by itself must not tie up the wallet.
+        let is_worth_it = |coin: &&Coin| {
+            let cost = self.going_rate.fee_vb(exit_vbytes(coin.history.transactions()));
+            coin.is_exiting() || coin.standing == Standing::Checking || cost < Some(coin.amount())
+        };
+        let coins = self.coins.values().filter(|coin| !coin.is_void()).filter(is_worth_it);
         let mut vbytes = exit_vbytes(coins.flat_map(|coin| coin.history.transactions()));
         let mut base = FeeRate::BROADCAST_MIN;
         for cover in self.live_covers() {

@@ -34,11 +34,15 @@ impl Node {
     fn watch_coin(&mut self, at: OutPoint, tip: Height, untouched: &mut Untouched) -> Result<()> {
         let Some(coin) = self.coins.get(&at).cloned() else { return Ok(()) };
         let timing = self.terms.timing;
-        if coin.is_void() && tip > coin.vtxo.expiry + timing.exit_delay + timing.margin {
+        // A false history can claim any expiry.
+        let end = coin.vtxo.expiry.min(coin.since + timing.lifetime * 2);
+        if coin.is_void() && tip > end + timing.exit_delay + timing.margin {
             self.coins.remove(&at);
             return self.drop_reclaim(at);
         }
-        if coin.standing == Standing::Rejected || self.is_replaced(at) {
+        // A rejected payment is left to its rival, until only the operator would gain by that.
+        let (exit_by, is_rejected) = (coin.exit_by(&timing), coin.standing == Standing::Rejected);
+        if (is_rejected && tip < exit_by) || self.is_replaced(at) {
             return Ok(());
         }
         if self.reclaims.contains_key(&at) {
@@ -46,13 +50,13 @@ impl Node {
         }
         let path = self.locate(&coin, untouched)?;
         self.take_mempool_evidence(&path)?;
-        if coin.standing == Standing::Checking && path.unrolled.is_empty() {
+        let is_being_judged = coin.standing == Standing::Checking && path.unrolled.is_empty();
+        if is_being_judged || (is_rejected && path.lost.is_some()) {
             return Ok(());
         }
         if path.lost.is_some() || coin.lost {
             return self.set_lost(at, path.lost.is_some());
         }
-        let exit_by = coin.exit_by(&timing);
         if !coin.is_exiting() {
             let cause = if !path.unrolled.is_empty() || path.vtxo.is_some() {
                 Some("its history is going on chain")
@@ -119,9 +123,7 @@ impl Node {
                 entry.status = if lost { ActivityStatus::Lost } else { ActivityStatus::InProgress };
                 entry.explain(lost.then(taken));
             })?),
-            Task::Swapping(swap) => self.cancel_swap(swap, taken().message),
-            Task::Sending(txid) => self.cancel_payment(txid, "taken", taken().message),
-            Task::Idle => Ok(()),
+            _ => self.interrupt(at, &taken().message),
         }
     }
 

@@ -34,8 +34,7 @@ impl Node {
             let mut named = self.covers.iter().filter(|(_, held)| held.cover.bond() == *outpoint);
             // A collateral on its way to k confirmations is about to bind it.
             bond.value == terms.bond
-                && !bond.is_bound
-                && !self.reclaims.contains_key(outpoint)
+                && self.is_unbound(*outpoint)
                 && named.all(|(at, _)| matches!(self.output(*at), Ok(OutputState::Absent)))
         };
         let spare = self.bonds.iter().find(|(outpoint, bond)| is_spare(outpoint, bond));
@@ -54,6 +53,12 @@ impl Node {
         self.bonds.insert(outpoint, bond);
         self.submit_prepared(&label, Role::Bond)?;
         Ok(outpoint)
+    }
+
+    /// Whether this bond is out, and free to serve an instance.
+    pub(super) fn is_unbound(&self, outpoint: OutPoint) -> bool {
+        self.bonds.get(&outpoint).is_some_and(|bond| !bond.is_bound)
+            && !self.reclaims.contains_key(&outpoint)
     }
 
     pub(super) fn bind_bond(&mut self, outpoint: OutPoint) {

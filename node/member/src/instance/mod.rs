@@ -174,9 +174,10 @@ impl Node {
     }
 
     fn activate(&mut self, collateral: OutPoint) -> Result<()> {
-        // A retried setup can leave several Slashes on one bond. Its stake can reach only one.
+        // A retried setup can leave several Slashes on one bond, whose stake can reach only one. And
+        // the operator can fund an instance after its members have taken their bonds back.
         let bond = self.covers.get(&collateral).map(|membership| membership.cover.bond());
-        if self.covers.values().any(|other| other.funded && Some(other.cover.bond()) == bond) {
+        if !bond.is_some_and(|bond| self.is_unbound(bond)) {
             self.covers.remove(&collateral);
             self.set_members();
             return Ok(());

@@ -177,6 +177,14 @@ impl Node {
         } else {
             self.swaps_rest_until = self.height() + Blocks::new(1);
         }
+        if wish.payout.is_some() && self.is_pledged(activity) {
+            let message = format!("{cause}, but it can still pay this out; do not pay again yet");
+            return Ok(self.journal.end(
+                activity,
+                ActivityStatus::Pending,
+                Some(why("withheld", message)),
+            )?);
+        }
         let why = why("not_served", cause);
         match wish.deposit {
             // It ends when the deposit is back in the wallet.

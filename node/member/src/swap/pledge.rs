@@ -9,7 +9,7 @@ use arktower_protocol::limits::MAX_TREE_PATH;
 use arktower_protocol::onchain::OutputState;
 use arktower_protocol::round::{Participant, Secured};
 use arktower_protocol::units::Height;
-use bitcoin::{OutPoint, Txid};
+use bitcoin::{OutPoint, Transaction, Txid};
 use serde::{Deserialize, Serialize};
 
 use crate::coin::{Coin, Task};
@@ -26,7 +26,11 @@ pub(crate) struct Pledge {
     spends: Vec<OutPoint>,
     /// The new VTXOs.
     histories: Vec<VerifiedHistory>,
+    /// What the commitment spends.
+    inputs: Vec<OutPoint>,
     confirmed: Option<Height>,
+    /// The block in which something else spent one of those.
+    beaten: Option<Height>,
     keep_until: Height,
 }
 
@@ -71,7 +75,9 @@ impl Node {
             activity,
             spends: participant.inputs().collect(),
             histories: secured.histories().to_vec(),
+            inputs: inputs.to_vec(),
             confirmed: None,
+            beaten: None,
             keep_until: expiry.unwrap_or(self.height() + timing.lifetime) + timing.exit_delay,
         };
         self.pledges.insert(secured.commitment(), pledge);
@@ -91,33 +97,68 @@ impl Node {
         confirmed.any(|pledge| pledge.spends.contains(&outpoint))
     }
 
-    pub(crate) fn handle_commitment(&mut self, txid: Txid, height: Height) {
-        if let Some(pledge) = self.pledges.edit(&txid) {
-            pledge.confirmed = Some(height);
-        }
+    /// Whether a commitment that was signed for this swap can still confirm.
+    pub(super) fn is_pledged(&self, activity: ActivityId) -> bool {
+        self.pledges.values().any(|pledge| pledge.activity == activity)
+    }
+
+    /// Notes a block's transaction if it is one of these commitments, or rules one out.
+    pub(crate) fn sight_commitment(&mut self, tx: &Transaction, height: Height) {
+        let is_touched = |pledge: &Pledge| {
+            tx.input.iter().any(|input| pledge.inputs.contains(&input.previous_output))
+        };
+        self.edit_pledges(is_touched, |commitment, pledge| {
+            if commitment == tx.compute_txid() {
+                pledge.confirmed = Some(height);
+            } else {
+                pledge.beaten.get_or_insert(height);
+            }
+        });
     }
 
     /// The block at `height` has left the chain.
-    pub(crate) fn unconfirm_commitments(&mut self, height: Height) {
-        let undone = self.pledges.iter().filter(|(_, pledge)| pledge.confirmed >= Some(height));
-        for txid in undone.map(|(txid, _)| *txid).collect::<Vec<_>>() {
-            if let Some(pledge) = self.pledges.edit(&txid) {
-                pledge.confirmed = None;
-            }
+    pub(crate) fn unsight_commitments(&mut self, height: Height) {
+        let is_undone = |pledge: &Pledge| pledge.confirmed.or(pledge.beaten) >= Some(height);
+        self.edit_pledges(is_undone, |_, pledge| (pledge.confirmed, pledge.beaten) = (None, None));
+    }
+
+    fn edit_pledges(&mut self, which: impl Fn(&Pledge) -> bool, edit: impl Fn(Txid, &mut Pledge)) {
+        let chosen = self.pledges.iter().filter(|(_, pledge)| which(pledge));
+        for txid in chosen.map(|(txid, _)| *txid).collect::<Vec<_>>() {
+            self.pledges.edit(&txid).into_iter().for_each(|pledge| edit(txid, pledge));
         }
     }
 
-    /// Trades old coins for new where a commitment is k deep, and forgets what has expired.
+    /// Trades old coins for new where a commitment is k deep, and forgets those that no longer matter.
     pub(crate) fn redeem_pledges(&mut self, tip: Height) -> Result<()> {
-        let ended = self.pledges.iter().filter(|(_, pledge)| match pledge.confirmed {
-            Some(height) => self.is_deep(height, tip),
-            None => pledge.keep_until < tip,
-        });
+        let ended =
+            self.pledges.iter().filter(|(_, pledge)| match pledge.confirmed.or(pledge.beaten) {
+                Some(height) => self.is_deep(height, tip),
+                None => pledge.keep_until < tip,
+            });
         for txid in ended.map(|(txid, _)| *txid).collect::<Vec<_>>() {
             match self.pledges.remove(&txid) {
                 Some(pledge) if pledge.confirmed.is_some() => self.redeem(txid, pledge, tip)?,
-                _ => {}
+                Some(pledge) => self.lapse(&pledge)?,
+                None => {}
             }
+        }
+        Ok(())
+    }
+
+    fn lapse(&mut self, pledge: &Pledge) -> Result<()> {
+        for outpoint in pledge.spends.iter().filter(|_| pledge.beaten.is_some()) {
+            if self.pledges.values().all(|other| !other.spends.contains(outpoint)) {
+                self.coins.edit(outpoint).into_iter().for_each(|coin| coin.pledged = None);
+            }
+        }
+        if !self.is_pledged(pledge.activity) {
+            self.journal.update(pledge.activity, |entry| {
+                if entry.status == ActivityStatus::Pending {
+                    entry.status = ActivityStatus::Failed;
+                    entry.explain(Some(why("not_served", "its commitment has not confirmed")));
+                }
+            })?;
         }
         Ok(())
     }
