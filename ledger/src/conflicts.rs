@@ -131,6 +131,12 @@ impl Ledger {
     }
 }
 
+/// Whether the index holds no other spend of this signature's leaf. A failed read says no.
+pub(crate) fn is_sole(store: &Store, signature: &BondedSignature) -> bool {
+    let first = store.get(&SIGNATURES, &signature.id);
+    first.is_ok_and(|first| first.is_none_or(|first| first.sighash() == signature.sighash()))
+}
+
 pub(crate) fn lock(
     store: &Store,
     outpoint: OutPoint,

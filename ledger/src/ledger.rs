@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use arktower_protocol::Invalid;
 use arktower_protocol::bonded::DoubleSign;
-use arktower_protocol::history::{History, StepDigest, VerifiedHistory, VerifiedStep};
+use arktower_protocol::history::{
+    History, HistoryDigest, StepDigest, VerifiedHistory, VerifiedStep,
+};
 use arktower_protocol::terms::{ArkId, Terms};
 use arktower_protocol::units::Height;
 use arktower_protocol::virtual_tx::SignedTx;
@@ -20,20 +22,65 @@ use crate::log::{self, Entry};
 
 const FORMAT: u32 = 1;
 /// Steps pruned in one call, so that a large batch's expiry does not stall the node.
-const PRUNED_AT_ONCE: usize = 10_000;
+const PRUNED_AT_ONCE: usize = 2_000;
 
 const ARK: Table<(), ArkId> = Table::new("ark");
 /// Keyed by digest, not txid: the operator can sign a false path that shares a true one's txids.
-const STEPS: Table<StepDigest, Stored> = Table::new("steps");
+pub(crate) const STEPS: Table<StepDigest, Stored> = Table::new("steps");
 /// Each step and its log position, under the height after which nothing in it matters.
 const ENDINGS: Table<([u8; 4], StepDigest), Option<u64>> = Table::new("endings");
+/// The first field of each entry of [`STEPS`], which reads without parsing a key.
+const LATECOMERS: Table<StepDigest, bool> = Table::new("steps");
 
-#[derive(Serialize, Deserialize)]
-struct Stored {
-    step: Arc<VerifiedStep>,
-    parents: Vec<(Txid, StepDigest)>,
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Stored {
     /// It or an ancestor spends an outpoint that an earlier step had spent otherwise.
-    latecomer: bool,
+    pub(crate) latecomer: bool,
+    /// The history that it came as the end of, unless it came as an ancestor.
+    pub(crate) history: Option<HistoryDigest>,
+    pub(crate) parents: Vec<(Txid, StepDigest)>,
+    pub(crate) step: Arc<VerifiedStep>,
+}
+
+/// New steps, on their way into one write.
+pub(crate) struct Change {
+    batch: Batch,
+    claims: Claims,
+    shift: Shift,
+    log_end: u64,
+    new: bool,
+}
+
+impl Change {
+    pub(crate) fn new(ledger: &Ledger) -> Self {
+        let (batch, claims, shift) = Default::default();
+        Self { batch, claims, shift, log_end: ledger.log_end, new: false }
+    }
+
+    /// Adds a step that is marked as its ancestors are, and tells whether it is a latecomer.
+    pub(crate) fn add(
+        &mut self,
+        ledger: &Ledger,
+        digest: StepDigest,
+        mut stored: Stored,
+    ) -> Result<bool, StoreError> {
+        let Self { batch, claims, shift, log_end, new } = self;
+        *new = true;
+        stored.latecomer |= !claims.add(ledger, batch, &stored.step, digest)?;
+        shift.add(ledger, batch, &stored.step)?;
+        let position = match stored.step.sender() {
+            Some(_) => Some(log::append(batch, log_end, &Entry::Payment(digest))?),
+            None => None,
+        };
+        batch.put(&ENDINGS, &(sortable(last_expiry(&stored.step)), digest), &position)?;
+        batch.put(&STEPS, &digest, &stored)?;
+        Ok(stored.latecomer)
+    }
+
+    pub(crate) fn commit(self, ledger: &mut Ledger) -> Result<Recorded, StoreError> {
+        let evidence = ledger.commit(self.batch, self.claims, self.shift, self.log_end)?;
+        Ok(Recorded { new: self.new, evidence })
+    }
 }
 
 /// Why the ledger could not do what was asked.
@@ -70,6 +117,8 @@ pub struct Ledger {
     pub(crate) log_end: u64,
     /// The highest height that no reorg is assumed to undo.
     pub(crate) tip: Height,
+    /// The last such height at which nothing was left to prune.
+    pruned: Option<Height>,
 }
 
 impl Ledger {
@@ -86,6 +135,7 @@ impl Ledger {
             evidence: conflicts::first_evidence(&store, &terms)?,
             log_end: log::end(&store)?,
             tip: Height::default(),
+            pruned: None,
             store,
             terms,
         })
@@ -102,34 +152,32 @@ impl Ledger {
     /// The chain is not consulted. The operator's signatures are evidence wherever they hang, and
     /// only the operator can fill the ledger with paths that lead nowhere.
     pub fn record(&mut self, history: &VerifiedHistory) -> Result<Recorded, StoreError> {
-        let mut batch = Batch::default();
-        let (mut claims, mut shift) = (Claims::default(), Shift::default());
+        let mut change = Change::new(self);
         let mut earlier: BTreeMap<Txid, (StepDigest, bool)> = BTreeMap::new();
-        let mut log_end = self.log_end;
-        let mut new = false;
         for step in history.steps() {
             let digest = step.step().digest();
+            if let Some(latecomer) = self.latecomer(digest)? {
+                earlier.insert(step.txid(), (digest, latecomer));
+                continue;
+            }
             let parents = step.inputs().iter().map(|vtxo| vtxo.outpoint.txid);
             let parents = parents.filter_map(|txid| Some((txid, *earlier.get(&txid)?)));
             let (parents, late): (Vec<_>, Vec<_>) =
                 parents.map(|(txid, (digest, late))| ((txid, digest), late)).unzip();
-            if let Some(stored) = self.store.get(&STEPS, &digest)? {
-                earlier.insert(step.txid(), (digest, stored.latecomer));
-                continue;
-            }
-            new = true;
-            let latecomer = !claims.add(self, &mut batch, step, digest)? || late.contains(&true);
-            shift.add(self, &mut batch, step)?;
-            let position = match step.sender() {
-                Some(_) => Some(log::append(&mut batch, &mut log_end, &Entry::Payment(digest))?),
-                None => None,
+            let stored = Stored {
+                latecomer: late.contains(&true),
+                history: (step.txid() == history.tip().txid()).then(|| history.digest()),
+                parents,
+                step: step.clone(),
             };
-            batch.put(&ENDINGS, &(sortable(last_expiry(step)), digest), &position)?;
-            batch.put(&STEPS, &digest, &Stored { step: step.clone(), parents, latecomer })?;
-            earlier.insert(step.txid(), (digest, latecomer));
+            earlier.insert(step.txid(), (digest, change.add(self, digest, stored)?));
         }
-        let evidence = self.commit(batch, claims, shift, log_end)?;
-        Ok(Recorded { new, evidence })
+        change.commit(self)
+    }
+
+    /// Whether the step is a latecomer, if it is recorded.
+    pub(crate) fn latecomer(&self, digest: StepDigest) -> Result<Option<bool>, StoreError> {
+        self.store.get(&LATECOMERS, &digest)
     }
 
     /// Writes a change, and only then lets memory reflect it. Returns its new double-signs.
@@ -153,8 +201,8 @@ impl Ledger {
     ///
     /// If it does not, the ledger holds its locks, and a receipt for it may be signed.
     pub fn conflicts(&self, history: &VerifiedHistory) -> Result<bool, StoreError> {
-        let stored = self.store.get(&STEPS, &history.tip().step().digest())?;
-        Ok(stored.is_none_or(|stored| stored.latecomer) || self.is_double_signed(history)?)
+        let latecomer = self.latecomer(history.tip().step().digest())?;
+        Ok(latecomer != Some(false) || self.is_double_signed(history)?)
     }
 
     /// The recorded transaction that spends `outpoint`, and the earliest expiry of what it makes.
@@ -189,6 +237,10 @@ impl Ledger {
     pub fn advance(&mut self, tip: Height) -> Result<(), StoreError> {
         // What a reorg can undo has not expired yet.
         self.tip = self.tip.max(tip - self.terms.timing.confirmations);
+        // A search steps over all that was deleted since the last compaction, so it waits for a block.
+        if self.pruned == Some(self.tip) {
+            return Ok(());
+        }
         let mut batch = Batch::default();
         let mut shift = Shift::default();
         shift.expire(self, &mut batch, PRUNED_AT_ONCE)?;
@@ -207,6 +259,7 @@ impl Ledger {
             batch.delete(&ENDINGS, &key)?;
         }
         log::prune_notices(&self.store, &mut batch, horizon, PRUNED_AT_ONCE)?;
+        self.pruned = batch.is_empty().then_some(self.tip);
         self.commit(batch, Claims::default(), shift, self.log_end).map(drop)
     }
 }

@@ -9,9 +9,11 @@ pub mod acceptance;
 
 mod conflicts;
 mod exposure;
+mod extension;
 mod ledger;
 mod log;
 mod window;
 
+pub use extension::Extension;
 pub use ledger::{Ledger, LedgerError, Recorded};
 pub use window::Window;

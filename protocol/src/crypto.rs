@@ -16,12 +16,16 @@ pub static SECP: LazyLock<Secp256k1<All>> = LazyLock::new(Secp256k1::new);
 
 /// The BIP 340 tagged hash of the concatenated `parts`.
 pub fn tagged_hash(tag: &str, parts: &[&[u8]]) -> [u8; 32] {
-    let tag = Sha256::digest(tag);
-    let mut hasher = Sha256::new().chain_update(tag).chain_update(tag);
+    let mut hasher = tagged_hasher(tag);
     for part in parts {
         hasher.update(part);
     }
     hasher.finalize().into()
+}
+
+pub(crate) fn tagged_hasher(tag: &str) -> Sha256 {
+    let tag = Sha256::digest(tag);
+    Sha256::new().chain_update(tag).chain_update(tag)
 }
 
 /// The x-only public key of `keypair`.

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use bitcoin::{OutPoint, Txid, XOnlyPublicKey};
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 use crate::Invalid;
 use crate::bonded::{BondedSignature, DoubleSign};
-use crate::crypto::tagged_hash;
+use crate::crypto::{tagged_hash, tagged_hasher};
 use crate::error::{count, distinct, exactly, require};
 use crate::limits::{MAX_HISTORY_TXS, MAX_INPUTS};
 use crate::terms::Terms;
@@ -141,7 +142,37 @@ impl VerifiedStep {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct History(pub Vec<Step>);
 
+/// A hash of a list of whole steps, in their order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HistoryDigest([u8; 32]);
+
+/// A step's encoding shows where it ends, so no two lists give the same bytes.
+fn hash_steps<'a>(hasher: Sha256, steps: impl IntoIterator<Item = &'a Step>) -> Sha256 {
+    steps.into_iter().fold(hasher, |hasher, step| hasher.chain_update(canonical(step)))
+}
+
+impl HistoryDigest {
+    const TAG: &str = "arktower/history";
+
+    fn finish(hasher: Sha256) -> Self {
+        Self(hasher.finalize().into())
+    }
+}
+
 impl History {
+    /// The digest of all steps but the last, and that of all.
+    pub fn digests(&self) -> (HistoryDigest, HistoryDigest) {
+        let ancestors = self.0.split_last().map_or(&[][..], |(_, ancestors)| ancestors);
+        let ancestors = hash_steps(tagged_hasher(HistoryDigest::TAG), ancestors);
+        let whole = hash_steps(ancestors.clone(), self.0.last());
+        (HistoryDigest::finish(ancestors), HistoryDigest::finish(whole))
+    }
+
+    /// Whether the last step is a payment with an output for `owner`. Nothing is verified.
+    pub fn pays(&self, owner: XOnlyPublicKey) -> bool {
+        matches!(self.0.last(), Some(Step::Transfer(tip)) if tip.outputs.iter().any(|to| to.owner == owner))
+    }
+
     /// Verifies every step, except those for which `known` returns an earlier result.
     ///
     /// This says nothing of the chain: see [`VerifiedHistory::locate`].
@@ -261,6 +292,12 @@ impl VerifiedHistory {
     /// The history as it travels.
     pub fn to_wire(&self) -> History {
         History(self.steps.iter().map(|step| step.step.clone()).collect())
+    }
+
+    /// The digest of the history as it travels.
+    pub fn digest(&self) -> HistoryDigest {
+        let steps = self.steps.iter().map(|step| &step.step);
+        HistoryDigest::finish(hash_steps(tagged_hasher(HistoryDigest::TAG), steps))
     }
 
     /// The steps, parents first.

@@ -90,8 +90,10 @@ impl FromStr for Invoice {
         let address = if is_uri { listed.ok_or(InvoiceError::NoAddress)? } else { text };
         Ok(Self {
             address: address.parse()?,
-            amount: fields.read("amount", |v| Amount::from_str_in(v, Denomination::Bitcoin).ok())?,
-            label: fields.read("label", |v| Some(percent_decode_str(v).decode_utf8().ok()?.into()))?,
+            amount: fields
+                .read("amount", |v| Amount::from_str_in(v, Denomination::Bitcoin).ok())?,
+            label: fields
+                .read("label", |v| Some(percent_decode_str(v).decode_utf8().ok()?.into()))?,
             reference: fields.read(REFERENCE, |v| FromHex::from_hex(v).ok())?,
             expires_at: fields.read(EXPIRY, |v| v.parse().ok())?,
         })

@@ -57,7 +57,8 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8], limit: usize) -> Result<T, Wire
 /// The bytes that hashes and signatures cover. They do not change with the wire version.
 #[expect(clippy::expect_used, reason = "postcard fails only on sequences of unknown length")]
 pub(crate) fn canonical(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_stdvec(value).expect("every sequence has a length")
+    // Room for a payment with change, so that hashing one allocates once.
+    postcard::to_extend(value, Vec::with_capacity(512)).expect("every sequence has a length")
 }
 
 /// A message that can be signed. Its tag keeps a signature from serving as any other.

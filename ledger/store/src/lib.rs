@@ -8,7 +8,10 @@ use std::marker::PhantomData;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rocksdb::{DB, Direction, IteratorMode, Options, WriteBatch, WriteOptions};
+use rocksdb::{
+    BlockBasedOptions, DB, Direction, IteratorMode, Options, PrefixRange, ReadOptions, WriteBatch,
+    WriteOptions,
+};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -89,6 +92,11 @@ impl<K, V> Table<K, V> {
 pub struct Batch(WriteBatch);
 
 impl Batch {
+    /// Whether it holds no change.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Adds or replaces an entry.
     pub fn put<K: Serialize, V: Serialize>(
         &mut self,
@@ -124,6 +132,12 @@ impl Store {
         options.create_if_missing(true);
         options.set_keep_log_file_num(2);
         options.set_write_buffer_size(16 << 20);
+        // Most reads ask whether something is new, and a filter answers those without the disk.
+        let mut blocks = BlockBasedOptions::default();
+        blocks.set_bloom_filter(10.0, false);
+        options.set_block_based_table_factory(&blocks);
+        options.set_memtable_prefix_bloom_ratio(0.02);
+        options.set_memtable_whole_key_filtering(true);
         let db = DB::open(&options, path)
             .map_err(|source| StoreError::Open { path: path.to_owned(), source })?;
         let store = Self(Arc::new(db));
@@ -184,16 +198,14 @@ impl Store {
         start: Vec<u8>,
         prefix: Vec<u8>,
     ) -> impl Iterator<Item = Result<(K, V), StoreError>> + use<'a, K, V> {
-        self.0
-            .iterator(IteratorMode::From(&start, Direction::Forward))
-            .take_while(move |entry| {
-                entry.as_ref().map_or(true, |(key, _)| key.starts_with(&prefix))
-            })
-            .map(|entry| {
-                let (key, value) = entry?;
-                let (_, key): (&str, K) = table.decode(&key)?;
-                Ok((key, table.decode(&value)?))
-            })
+        // With a bound, RocksDB does not step over the next table's deleted entries to find an end.
+        let mut options = ReadOptions::default();
+        options.set_iterate_range(PrefixRange(prefix));
+        self.0.iterator_opt(IteratorMode::From(&start, Direction::Forward), options).map(|entry| {
+            let (key, value) = entry?;
+            let (_, key): (&str, K) = table.decode(&key)?;
+            Ok((key, table.decode(&value)?))
+        })
     }
 
     /// Durably writes one entry.
@@ -217,7 +229,7 @@ impl Store {
 
     /// Durably applies a batch. An empty one costs nothing.
     pub fn write(&self, batch: Batch) -> Result<(), StoreError> {
-        if batch.0.is_empty() {
+        if batch.is_empty() {
             return Ok(());
         }
         let mut options = WriteOptions::default();

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod acceptance;
+mod extension;
 mod recording;
 
 use arktower_forge::{Coin, Forge, key};

@@ -1,0 +1,87 @@
+//! Payments that extend a recorded history, at a cost that does not grow with its depth.
+//!
+//! Each recorded tip keeps a digest of its whole history, signatures included. If the ancestors of
+//! a new payment have that digest, they are the very steps that were verified, and none is loaded.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use arktower_protocol::Invalid;
+use arktower_protocol::history::{History, HistoryDigest, Step, StepDigest, VerifiedStep};
+use arktower_protocol::limits::MAX_HISTORY_TXS;
+use arktower_store::StoreError;
+
+use crate::conflicts;
+use crate::ledger::{Change, STEPS, Stored};
+use crate::{Ledger, Recorded};
+
+/// A verified step whose ancestors are all in the ledger that made this.
+#[derive(Clone, Debug)]
+pub struct Extension {
+    digest: StepDigest,
+    stored: Stored,
+}
+
+impl Extension {
+    /// The step.
+    pub fn tip(&self) -> &Arc<VerifiedStep> {
+        &self.stored.step
+    }
+}
+
+impl Ledger {
+    /// Verifies `history` from its last step alone, if it is a recorded history or adds one payment
+    /// to one. Whatever this accepts, [`Ledger::verify`] accepts; on `None`, only that can tell.
+    pub fn verify_extension(&self, history: &History) -> Result<Option<Extension>, Invalid> {
+        let transactions: usize = history.0.iter().map(Step::transaction_count).sum();
+        let [.., parent, tip] = history.0.as_slice() else { return Ok(None) };
+        // Once the operator has signed twice, the index no longer speaks for every ancestor.
+        if transactions > MAX_HISTORY_TXS || self.evidence.is_some() {
+            return Ok(None);
+        }
+        let ((ancestors, whole), digest) = (history.digests(), tip.digest());
+        if let Some(stored) = self.ending(digest, whole) {
+            return Ok(Some(Extension { digest, stored }));
+        }
+        let parent_digest = parent.digest();
+        let Some(parent) = self.ending(parent_digest, ancestors) else { return Ok(None) };
+        let made = parent.step.outputs();
+        let inputs = tip.inputs().map(|at| made.iter().find(|vtxo| vtxo.outpoint == at).copied());
+        let Some(inputs) = inputs.collect::<Option<Vec<_>>>().filter(|found| !found.is_empty())
+        else {
+            return Ok(None);
+        };
+        let step = Arc::new(tip.verify(&self.terms, inputs)?);
+        // A salt that is used again can put a double-sign inside one history.
+        let mut ids = BTreeSet::new();
+        if !step.bonded().all(|s| ids.insert(s.id) && conflicts::is_sole(&self.store, s)) {
+            return Ok(None);
+        }
+        let parents = vec![(parent.step.txid(), parent_digest)];
+        let stored = Stored { step, parents, latecomer: parent.latecomer, history: Some(whole) };
+        Ok(Some(Extension { digest, stored }))
+    }
+
+    /// The step with `digest`, if it was recorded as the end of `history` and no ancestor can have
+    /// been pruned. A failed read only costs a full verification.
+    fn ending(&self, digest: StepDigest, history: HistoryDigest) -> Option<Stored> {
+        let stored = self.store.get(&STEPS, &digest).ok()??;
+        let is_live = stored.step.outputs().iter().all(|vtxo| vtxo.expiry >= self.tip);
+        (is_live && stored.history == Some(history)).then_some(stored)
+    }
+
+    /// Does for an extension what [`Ledger::record`] does for a history.
+    pub fn record_extension(&mut self, extension: &Extension) -> Result<Recorded, StoreError> {
+        let mut change = Change::new(self);
+        if self.latecomer(extension.digest)?.is_none() {
+            change.add(self, extension.digest, extension.stored.clone())?;
+        }
+        change.commit(self)
+    }
+
+    /// Whether a receipt for `extension` may be signed: it is recorded, it conflicts with nothing
+    /// seen, and no double-sign is known.
+    pub fn locks(&self, extension: &Extension) -> Result<bool, StoreError> {
+        Ok(self.evidence.is_none() && self.latecomer(extension.digest)? == Some(false))
+    }
+}
