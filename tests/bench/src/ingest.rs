@@ -1,0 +1,150 @@
+//! What a member does with the payments that others gossip.
+
+use std::hint::black_box;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use arktower_forge::{Coin, Forge, key};
+use arktower_ledger::Ledger;
+use arktower_protocol::crypto::{self, SECP, public, tagged_hash};
+use arktower_protocol::history::History;
+use arktower_protocol::limits::MAX_MESSAGE_BYTES;
+use arktower_protocol::messages::Request;
+use arktower_protocol::messages::member::{Broadcast, MemberRequest, Receipt};
+use arktower_protocol::terms::ArkId;
+use arktower_protocol::wire::{self, Signed};
+use bitcoin::XOnlyPublicKey;
+use bitcoin::key::Keypair;
+use bitcoin::secp256k1::Scalar;
+
+use crate::Peer;
+use crate::clock::interleave;
+use crate::report::{Report, ms};
+
+/// Pays 1,000 sat of one user's coin to another, and returns the change.
+pub(crate) fn spend(forge: &Forge, coin: &Coin) -> Result<Coin> {
+    let payer = key("payer");
+    let change = coin.vtxo.spec.amount.to_sat() - 1_000;
+    let outputs = [(public(&key("payee")), 1_000), (public(&payer), change)];
+    forge.pay(&payer, &[coin], &outputs)?.pop().context("the payment has no change")
+}
+
+/// The payer's coin from a new batch of one.
+pub(crate) fn fresh_coin(forge: &Forge) -> Result<Coin> {
+    forge.batch(&[(key("payer"), 1_000_000)])?.pop().context("the batch is empty")
+}
+
+/// The payment's announcement by its recipient.
+pub(crate) fn announcement(coin: &Coin) -> Vec<u8> {
+    wire::encode(&Broadcast::Payment { history: coin.history.to_wire(), wants_receipts: true })
+}
+
+/// A member that neither pays nor is paid.
+pub(crate) struct Bystander {
+    pub(crate) ledger: Ledger,
+    key: Keypair,
+    ark: ArkId,
+}
+
+impl Bystander {
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        let terms = *Forge::default().terms();
+        Ok(Self { ledger: Ledger::open(path, terms)?, key: key("member"), ark: terms.id() })
+    }
+
+    /// From the bytes of a new payment to those of its receipt.
+    pub(crate) fn ingest(&mut self, bytes: &[u8]) -> Result<Vec<u8>> {
+        let Broadcast::Payment { history, .. } = wire::decode(bytes, MAX_MESSAGE_BYTES)? else {
+            bail!("the broadcast is no payment");
+        };
+        let ledger = &mut self.ledger;
+        let (payment, recorded, locked) = match ledger.verify_extension(&history)? {
+            Some(new) => (new.tip().txid(), ledger.record_extension(&new)?, ledger.locks(&new)?),
+            None => {
+                let new = ledger.verify(&history)?;
+                (new.tip().txid(), ledger.record(&new)?, !ledger.conflicts(&new)?)
+            }
+        };
+        ensure!(recorded.new && locked, "the payment is a repeat or a conflict");
+        let receipt = Signed::new(self.ark, &self.key, Receipt { payment });
+        Ok(wire::encode(&Request::Member(MemberRequest::Receipt(receipt))))
+    }
+}
+
+/// Verification of an unseen payment whose ancestors are on disk.
+pub(crate) fn deep(report: &mut Report, peer: &dyn Peer, scratch: &Path) -> Result<()> {
+    const DEPTHS: [u16; 3] = [2, 10, 50];
+    let (forge, path) = (Forge::default(), scratch.join("deep"));
+    let mut member = Bystander::open(&path)?;
+    let mut unseen = Vec::new();
+    for depth in DEPTHS {
+        let mut coin = spend(&forge, &fresh_coin(&forge)?)?;
+        for _ in 1..depth {
+            member.ingest(&announcement(&coin))?;
+            coin = spend(&forge, &coin)?;
+        }
+        unseen.push(coin.history.to_wire());
+    }
+    drop(member);
+    let ledger = Bystander::open(&path)?.ledger;
+    let verify = |history: &History| {
+        ledger.verify_extension(history)?.map(drop).context("the ancestors are not recorded")
+    };
+    let [shallow, middling, deep, loaded, theirs] = interleave(
+        200,
+        [
+            &mut || verify(&unseen[0]),
+            &mut || verify(&unseen[1]),
+            &mut || verify(&unseen[2]),
+            &mut || Ok(ledger.verify(&unseen[2]).map(drop)?),
+            &mut peer.validation(DEPTHS[2])?,
+        ],
+    )?;
+    report.target("verify_deep_ratio", deep.div_duration_f64(theirs), 0.05);
+    for (depth, time) in DEPTHS.into_iter().zip([shallow, middling, deep]) {
+        report.point("verify_ms", (depth.into(), "deep"), ms(time));
+    }
+    report.figure("verify_deep_recipient_ms", ms(loaded));
+    report.figure("verify_deep_peer_ms", ms(theirs));
+    Ok(())
+}
+
+/// A member's whole work for a payment on a known history, against its curve operations alone.
+pub(crate) fn floor(report: &mut Report, scratch: &Path) -> Result<()> {
+    const PAYMENTS: usize = 500;
+    let (forge, mut member) = (Forge::default(), Bystander::open(&scratch.join("ingest"))?);
+    let mut payments = Vec::new();
+    for _ in 0..PAYMENTS {
+        let parent = spend(&forge, &fresh_coin(&forge)?)?;
+        member.ingest(&announcement(&parent))?;
+        payments.push(announcement(&spend(&forge, &parent)?));
+    }
+    let mut payments = payments.iter();
+    let mut ingest = || member.ingest(payments.next().context("no payment is left")?).map(drop);
+    let [ours, bare] = interleave(PAYMENTS, [&mut ingest, &mut bare_calls()])?;
+    report.target("ingest_floor_ratio", ours.div_duration_f64(bare), 2.0);
+    report.figure("ingest_ms", ms(ours));
+    report.figure("ingest_floor_ms", ms(bare));
+    Ok(())
+}
+
+/// Parses two owners' keys, makes the holder key and the output key of four outputs (the input, its
+/// reset, the payment and the change), verifies four signatures, and signs a receipt.
+fn bare_calls() -> impl FnMut() -> Result<()> {
+    let signer = key("member");
+    let (owner, digest) = (public(&signer), tagged_hash("arktower/bench", &[]));
+    let signature = crypto::sign(&signer, digest);
+    move || {
+        for _ in 0..2 {
+            black_box(XOnlyPublicKey::from_slice(&owner.serialize())?);
+        }
+        for _ in 0..8 {
+            black_box(owner.add_tweak(&SECP, &Scalar::from_be_bytes(digest)?)?);
+        }
+        for _ in 0..4 {
+            crypto::verify("sample", owner, digest, &signature)?;
+        }
+        black_box(crypto::sign(&signer, digest));
+        Ok(())
+    }
+}

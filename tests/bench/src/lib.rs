@@ -1,0 +1,107 @@
+//! The benchmarks behind `make bench`. `docs/performance.md` gives their method.
+
+mod clock;
+mod dispute;
+mod growth;
+mod ingest;
+mod members;
+mod operator;
+mod payment;
+mod plot;
+mod report;
+mod round;
+mod sizes;
+mod traffic;
+mod user;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::{Parser, ValueEnum};
+
+use crate::report::Report;
+
+/// One repetition of some work.
+pub type Job = Box<dyn FnMut() -> Result<()>>;
+
+/// Another implementation of Ark, doing our jobs its own way.
+pub trait Peer {
+    /// Both sides of a payment with change, until the payer holds it signed. If `registered`, until
+    /// the server has verified it too.
+    fn payment(&self, registered: bool) -> Result<Job>;
+
+    /// Validation of a VTXO that is `depth` payments deep.
+    fn validation(&self, depth: u16) -> Result<Job>;
+
+    /// All parties' work for a tree of `users`, until each holds a signed and verified VTXO.
+    fn round(&self, users: usize) -> Result<()>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum Section {
+    Sizes,
+    Payment,
+    Deep,
+    Ingest,
+    Round,
+    Dispute,
+    Ledger,
+    Operator,
+    Members,
+    Traffic,
+}
+
+/// Measures arktower beside bark's protocol library.
+#[derive(Parser)]
+pub struct Options {
+    /// What to measure [default: everything]
+    sections: Vec<Section>,
+    /// The folder for bench.json and growth.svg, and for the databases that are measured
+    #[arg(long)]
+    out: PathBuf,
+    /// Add a round of 2,000 users and a ledger of 1,000,000 transactions, which take long
+    #[arg(long)]
+    large: bool,
+    /// Only add so many transactions to the ledger in the output folder
+    #[arg(long, hide = true)]
+    grow: Option<usize>,
+}
+
+/// Runs the benchmarks, prints their table, and writes their files.
+pub fn run(options: &Options, peer: &dyn Peer) -> Result<()> {
+    let out = &options.out;
+    if let Some(transactions) = options.grow {
+        return growth::grow(out, transactions);
+    }
+    // The system's temporary folder may be in memory, where a synced write costs nothing.
+    let scratch = std::fs::create_dir_all(out)
+        .and_then(|()| tempfile::tempdir_in(out))
+        .with_context(|| format!("cannot write in {}; choose another --out", out.display()))?;
+    let (mut report, scratch) = (Report::start(), scratch.path());
+    let sections =
+        if options.sections.is_empty() { Section::value_variants() } else { &options.sections };
+    for section in sections {
+        let report = &mut report;
+        match section {
+            Section::Sizes => sizes::measure(report),
+            Section::Payment => payment::measure(report, peer),
+            Section::Deep => ingest::deep(report, peer, scratch),
+            Section::Ingest => ingest::floor(report, scratch),
+            Section::Round => round::measure(report, peer, options.large),
+            Section::Dispute => dispute::measure(report),
+            Section::Ledger => growth::measure(report, scratch, options.large),
+            Section::Operator => operator::measure(report, &program()?),
+            Section::Members => members::measure(report, &program()?),
+            Section::Traffic => traffic::measure(report),
+        }
+        .with_context(|| format!("the {section:?} benchmark failed"))?;
+    }
+    report.finish(out)
+}
+
+/// The `arktower` program that was built with this one.
+fn program() -> Result<PathBuf> {
+    let program = std::env::current_exe()?.with_file_name("arktower");
+    anyhow::ensure!(program.exists(), "{} is missing; use `make bench`", program.display());
+    Ok(program)
+}

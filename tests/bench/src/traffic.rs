@@ -1,0 +1,40 @@
+//! Messages and bytes a payment, counted from real encodings and the rules of the network.
+
+use anyhow::Result;
+use arktower_forge::{Forge, key};
+use arktower_protocol::messages::member::{MemberRequest, Receipt};
+use arktower_protocol::messages::{Request, Response};
+use arktower_protocol::wire::{self, Signed};
+
+use crate::ingest::{announcement, spend};
+use crate::report::Report;
+
+/// The degree that Gossipsub keeps its mesh at.
+const MESH: usize = 6;
+/// The payer's and the recipient's.
+const BROADCASTS: usize = 2;
+
+pub(crate) fn measure(report: &mut Report) -> Result<()> {
+    let forge = Forge::default();
+    let owners: Vec<_> = (1..128).map(|user| (key(&format!("user {user}")), 100_000)).collect();
+    let batch = forge.batch(&[&[(key("payer"), 100_000)], &owners[..]].concat())?;
+    let first = spend(&forge, &batch[0])?;
+    let broadcast = announcement(&first).len();
+    report.figure("broadcast_bytes", broadcast as f64);
+    let ancestor = announcement(&spend(&forge, &first)?).len() - broadcast;
+    report.figure("broadcast_bytes_per_ancestor", ancestor as f64);
+
+    let receipt = Receipt { payment: first.vtxo.outpoint.txid };
+    let receipt = MemberRequest::Receipt(Signed::new(forge.terms().id(), &key("member"), receipt));
+    let receipt =
+        wire::encode(&Request::Member(receipt)).len() + wire::encode(&Response::Done).len();
+    for members in [10, 100, 1_000] {
+        // The author sends to everyone, and each forwards to its mesh, at worst to all of it.
+        let others = members - 1;
+        let copies = BROADCASTS * others * (1 + MESH);
+        let at = (members, "members");
+        report.point("computed_messages", at, (copies + 2 * others) as f64);
+        report.point("computed_kb", at, (copies * broadcast + others * receipt) as f64 / 1e3);
+    }
+    Ok(())
+}
