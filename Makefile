@@ -2,17 +2,34 @@
 # Core's kernel take most of a cold build.
 export CARGO_TARGET_DIR ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/arktower/target
 
-.PHONY: demo test lint deps
+WEB := node/daemon/web
+
+.PHONY: demo test bench lint deps
 
 demo: deps
 	cargo run --locked -- demo
 
 test: deps
+	@[ -n "$$CHROMIUM_EXE" ] || command -v chromium >/dev/null || .ci/install chromium
 	cargo test --locked --workspace
 
-lint: deps
+# Shares the dependencies' build, but puts its optimised programs in a folder of their own.
+# BENCH takes the names of sections, and --large.
+bench: deps
+	CARGO_BUILD_BUILD_DIR="$(CARGO_TARGET_DIR)" cargo build --locked --bins \
+		--config tests/bench/profile.toml --target-dir "$(CARGO_TARGET_DIR)/bench" \
+		-p arktower -p arktower-bench --features arktower-bench/peer
+	"$(CARGO_TARGET_DIR)/bench/debug/arktower-bench" --out "$(CARGO_TARGET_DIR)" $(BENCH)
+
+lint: deps $(WEB)/node_modules
+	npm --prefix $(WEB) run --silent lint
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 
 deps:
 	@.ci/install cmake clang libclang-dev libboost-dev g++ make
+
+$(WEB)/node_modules: $(WEB)/package-lock.json
+	@command -v npm >/dev/null || .ci/install npm
+	cd $(WEB) && npm ci
+	@touch $@

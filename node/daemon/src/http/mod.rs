@@ -8,6 +8,7 @@ mod member;
 mod metrics;
 mod monitor;
 mod operator;
+mod page;
 mod stream;
 mod table;
 

@@ -17,7 +17,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::input::{Call, Description, Input};
-use super::{Failure, Guard, invalid};
+use super::{Failure, Guard, invalid, page};
 use crate::engine::{Answer, Engine, Handle};
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
@@ -163,7 +163,8 @@ impl Routes {
             let message = "this route takes another method; see /v1/openapi.json";
             Failure::new(StatusCode::METHOD_NOT_ALLOWED, ErrorKind::Invalid, message)
         };
-        let router = self.router.fallback(no_route).method_not_allowed_fallback(no_method);
+        let router = self.router.merge(page::routes());
+        let router = router.fallback(no_route).method_not_allowed_fallback(no_method);
         router.layer(from_fn_with_state(guard.clone(), screen)).with_state(guard)
     }
 }
