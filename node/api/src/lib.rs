@@ -4,6 +4,7 @@
 //! release may add fields and values, so clients should ignore those that they do not know.
 
 pub mod member;
+pub mod operator;
 pub mod order;
 
 mod common;
