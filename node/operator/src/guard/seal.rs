@@ -1,0 +1,77 @@
+//! The seal: an empty file by which the guard notices that its folder was copied or restored.
+//!
+//! The record holds the file's inode number and time of birth, which no copy keeps. The file's name
+//! counts the record's writes, so a restore in place must either replace it or leave it ahead.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+use super::Halt;
+
+/// What tells a file from its copies. Not every file system keeps the time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Identity {
+    inode: u64,
+    born: Option<Duration>,
+}
+
+pub(super) struct Seal {
+    folder: PathBuf,
+    pub(super) writes: u64,
+    pub(super) identity: Identity,
+}
+
+impl Seal {
+    /// Replaces any seal in the guard's `dir`.
+    pub(super) fn create(dir: &Path, writes: u64) -> Result<Self, Halt> {
+        let folder = dir.join("seal");
+        let create = || {
+            if folder.try_exists()? {
+                fs::remove_dir_all(&folder)?;
+            }
+            fs::create_dir(&folder)?;
+            File::create(folder.join(writes.to_string()))?.sync_all()?;
+            File::open(&folder)?.sync_all()?;
+            File::open(dir)?.sync_all()?;
+            Self::at(&folder, writes)
+        };
+        create().map_err(Halt::file(&folder))
+    }
+
+    /// The latest seal in `dir`.
+    pub(super) fn find(dir: &Path) -> Result<Option<Self>, Halt> {
+        let folder = dir.join("seal");
+        let find = || {
+            let entries = match fs::read_dir(&folder) {
+                Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+                entries => entries?.collect::<io::Result<Vec<_>>>()?,
+            };
+            let counts = entries.iter().filter_map(|file| file.file_name().to_str()?.parse().ok());
+            counts.max().map(|writes| Self::at(&folder, writes)).transpose()
+        };
+        find().map_err(Halt::file(&folder))
+    }
+
+    fn at(folder: &Path, writes: u64) -> io::Result<Self> {
+        let file = fs::metadata(folder.join(writes.to_string()))?;
+        let born = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        Ok(Self {
+            folder: folder.to_owned(),
+            writes,
+            identity: Identity { inode: file.ino(), born },
+        })
+    }
+
+    /// Follows a write of the record. A crash can leave the seal behind the record, never ahead.
+    pub(super) fn advance(&mut self, writes: u64) -> Result<(), Halt> {
+        let [from, to] = [self.writes, writes].map(|count| self.folder.join(count.to_string()));
+        fs::rename(&from, to).map_err(Halt::file(&from))?;
+        self.writes = writes;
+        Ok(())
+    }
+}

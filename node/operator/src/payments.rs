@@ -1,0 +1,151 @@
+//! Payments: signing them, making their outputs live, and keeping them for their recipients.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Instant;
+
+use arktower_protocol::crypto::Signature;
+use arktower_protocol::history::{History, Step};
+use arktower_protocol::limits::{MAX_HISTORY_TXS, MAX_MESSAGE_BYTES, MAX_RESPONSE_BYTES};
+use arktower_protocol::messages::operator::InboxQuery;
+use arktower_protocol::messages::{Page, RefusalKind};
+use arktower_protocol::transfer::{PaymentRequest, Transfer, TransferDraft};
+use arktower_protocol::vtxo::Vtxo;
+use arktower_protocol::wire::Signed;
+use arktower_store::Batch;
+use bitcoin::{Txid, XOnlyPublicKey};
+
+use crate::Operator;
+use crate::fault::{Result, refuse};
+use crate::records::{self, Fate, Key, Kind, MAIL, STEPS, Tracked, VTXOS, VtxoRecord};
+
+/// Payments in one page of an inbox. Each history is less than half a message.
+const PAGE: usize = MAX_RESPONSE_BYTES / MAX_MESSAGE_BYTES;
+
+impl Operator {
+    /// Signs a payment. Its inputs serve nothing else from then on.
+    pub(crate) fn pay(
+        &mut self,
+        now: Instant,
+        request: &Signed<PaymentRequest>,
+    ) -> Result<Vec<Signature>> {
+        let (sender, request) = request.verify(self.ark)?;
+        let inputs = self.find_vtxos(request.inputs.iter().copied())?;
+        let vtxos: Vec<_> = inputs.iter().map(|input| input.vtxo).collect();
+        let draft = TransferDraft::new(&self.terms, sender, &vtxos, &request.outputs)?;
+        if inputs.iter().all(|input| input.fate.payment() == Some(draft.txid())) {
+            return Ok(self.guard.sign_payment(&self.terms, &draft)?);
+        }
+        self.check_open()?;
+        self.check_payment(now, &inputs)?;
+        let superseded = self.queued_claims(sender, request.inputs.iter().copied())?;
+
+        let mut batch = Batch::default();
+        for input in inputs {
+            let (_, reset) = input.vtxo.reset(&self.terms)?;
+            let (kind, expiry) = (Kind::Reset { holder: reset.holder }, input.vtxo.expiry);
+            records::track(
+                &mut batch,
+                reset.outpoint,
+                Tracked { kind, amount: reset.amount, expiry },
+            )?;
+            records::put_vtxo(
+                &mut batch,
+                &VtxoRecord { fate: Fate::Promised(draft.txid()), ..input },
+            )?;
+        }
+        // If the operator stops between these two writes, the guard's is the lock.
+        let signatures = self.guard.sign_payment(&self.terms, &draft)?;
+        self.supersede(superseded);
+        self.commit(batch)?;
+        Ok(signatures)
+    }
+
+    pub(crate) fn check_open(&self) -> Result<()> {
+        if self.totals().is_winding_down {
+            let reason = "the operator is winding down; move your whole balance on chain";
+            return refuse(RefusalKind::Forbidden, reason);
+        }
+        Ok(())
+    }
+
+    fn check_payment(&self, now: Instant, inputs: &[VtxoRecord]) -> Result<()> {
+        let tip = self.tip(now)?;
+        let mut ancestors = BTreeMap::new();
+        for input in inputs {
+            let history = self.check_vtxo(input, tip)?;
+            let steps = history.steps().iter();
+            ancestors.extend(steps.map(|step| (step.txid(), step.transactions().len())));
+        }
+        // Nobody could verify the outputs of a longer history, or swap them.
+        if ancestors.values().sum::<usize>() + inputs.len() + 1 > MAX_HISTORY_TXS {
+            let reason = "the payment's history would be too long; swap its inputs first";
+            return refuse(RefusalKind::Invalid, reason);
+        }
+        Ok(())
+    }
+
+    /// Takes the holder's signatures, from anyone. With the resets in hand the operator can
+    /// answer for the inputs, and so can owe the outputs.
+    pub(crate) fn complete(&mut self, transfer: Transfer) -> Result<()> {
+        let inputs = self.find_vtxos(transfer.inputs.iter().map(|input| input.vtxo))?;
+        let vtxos = inputs.iter().map(|input| input.vtxo).collect();
+        let step = Arc::new(Step::Transfer(transfer).verify(&self.terms, vtxos)?);
+        let by = step.txid();
+        if inputs.iter().any(|input| input.fate.payment() != Some(by)) {
+            return refuse(
+                RefusalKind::Invalid,
+                "the operator has no record of signing this payment",
+            );
+        }
+        if inputs.iter().any(|input| matches!(input.fate, Fate::Paid { .. })) {
+            return Ok(());
+        }
+
+        let mut batch = Batch::default();
+        for (input, reset) in inputs.into_iter().zip(step.transactions()) {
+            if self.surfaced.contains_key(&input.vtxo.outpoint) {
+                self.watch.hurry();
+            }
+            let fate = Fate::Paid { by, reset: reset.tx.clone() };
+            records::put_vtxo(&mut batch, &VtxoRecord { fate, ..input })?;
+        }
+        records::put_step(&mut batch, &step, None)?;
+        let number = self.edit_totals(|totals| totals.payments += 1).payments.to_be_bytes();
+        let paid = step.outputs().iter().filter(|vtxo| Some(vtxo.spec.owner) != step.sender());
+        for (owner, expiry) in BTreeSet::from_iter(paid.map(|vtxo| (vtxo.spec.owner, vtxo.expiry)))
+        {
+            batch.put(&MAIL, &(owner, number), &by)?;
+            records::expire(&mut batch, Key::Mail(owner, number), expiry)?;
+        }
+        Ok(self.commit(batch)?)
+    }
+
+    /// The signer's unspent payments, from its cursor on.
+    pub(crate) fn inbox(&self, query: &Signed<InboxQuery>) -> Result<Page<History>> {
+        let (owner, &InboxQuery(cursor)) = query.verify(self.ark)?;
+        let mut page = Page { items: Vec::new(), next: cursor, complete: true };
+        let mail = self.store.starting_at(&MAIL, &(owner, cursor.to_be_bytes()))?;
+        for (count, entry) in mail.enumerate() {
+            let ((recipient, number), txid) = entry?;
+            if recipient != owner || count == PAGE {
+                page.complete = recipient != owner;
+                break;
+            }
+            page.next = u64::from_be_bytes(number) + 1;
+            page.items.extend(self.unspent_payment(owner, txid)?);
+        }
+        Ok(page)
+    }
+
+    fn unspent_payment(&self, owner: XOnlyPublicKey, txid: Txid) -> Result<Option<History>> {
+        let Some(step) = self.store.get(&STEPS, &txid)? else { return Ok(None) };
+        let is_due = |vtxo: &&Vtxo| vtxo.spec.owner == owner && self.height() < vtxo.expiry;
+        for vtxo in step.outputs().iter().filter(is_due) {
+            if self.store.get(&VTXOS, &vtxo.outpoint)?.is_some_and(|record| record.fate.is_owed()) {
+                return Ok(Some(self.history(step.clone())?.to_wire()));
+            }
+        }
+        Ok(None)
+    }
+}

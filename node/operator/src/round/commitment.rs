@@ -1,0 +1,240 @@
+//! A signed commitment, until it is k deep or can never confirm.
+//!
+//! A request has one signed commitment at a time. It waits for another only once a conflicting
+//! spend of that commitment's inputs is k deep, so no two commitments ever pay for one VTXO.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arktower_api::operator::{Round, RoundState};
+use arktower_chain::{Bump, Job, JobState, Role};
+use arktower_protocol::connector::{SignedForfeit, connector_output};
+use arktower_protocol::history::Step;
+use arktower_protocol::round::{Outcome, RequestId};
+use arktower_protocol::units::Height;
+use arktower_store::{Batch, Table};
+use bitcoin::{Amount, OutPoint, Transaction, TxOut, Txid};
+use serde::{Deserialize, Serialize};
+
+use crate::fault::Result;
+use crate::records::{self, Fate, Key, Kind, SERVED, STEPS, Tracked, VTXOS, VtxoRecord};
+use crate::{Fatal, Operator};
+
+/// Every round, under its big-endian number.
+pub(crate) const SUMMARIES: Table<[u8; 8], Summary> = Table::new("round");
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Summary {
+    txid: Txid,
+    state: RoundState,
+    requests: usize,
+    vtxos: usize,
+    forfeits: usize,
+    batch: Amount,
+    earned: Amount,
+    expiry: Height,
+}
+
+impl Summary {
+    pub(crate) fn view(self, id: u64) -> Round {
+        let Self { txid, state, requests, vtxos, forfeits, batch, earned, expiry } = self;
+        let (commitment, batch_sat, earned_sat) = (txid, batch, earned);
+        Round { id, commitment, state, requests, vtxos, forfeits, batch_sat, earned_sat, expiry }
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Commitment {
+    summary: Summary,
+    tx: Transaction,
+    fee: Amount,
+    deadline: Height,
+    /// The largest of the operator's inputs.
+    coin: (OutPoint, TxOut),
+    requests: Vec<RequestId>,
+    vtxos: Vec<OutPoint>,
+    forfeits: Vec<SignedForfeit>,
+    /// The operator's own spend of that coin, once the commitment is overdue.
+    void: Option<Txid>,
+}
+
+impl Commitment {
+    pub(crate) fn txid(&self) -> Txid {
+        self.summary.txid
+    }
+
+    pub(crate) fn expiry(&self) -> Height {
+        self.summary.expiry
+    }
+
+    fn job(&self) -> Job {
+        let (tx, deadline) = (self.tx.clone(), Some(self.deadline));
+        Job { tx, role: Role::Commitment, fee: self.fee, bump: Bump::Wallet, deadline }
+    }
+}
+
+/// A connector is needed for as long as any VTXO of its tree can appear.
+fn connector_expiry(forfeits: &[SignedForfeit]) -> Height {
+    forfeits.iter().map(|signed| signed.forfeit.vtxo.expiry).max().unwrap_or_default()
+}
+
+impl Operator {
+    /// Signs the commitment, stores all that follows from it, and only then lets it out.
+    pub(super) fn publish(
+        &mut self,
+        outcome: Outcome,
+        requests: Vec<RequestId>,
+        expiry: Height,
+    ) -> Result<()> {
+        let Outcome { commitment: mut tx, prevouts, paths, forfeits } = outcome;
+        let own = self.chain.sign_inputs(&mut tx, &prevouts)?;
+        let inputs = tx.input.iter().map(|input| input.previous_output).zip(prevouts.clone());
+        let Some(coin) = inputs.take(own).max_by_key(|(_, output)| output.value) else {
+            return Err(
+                arktower_protocol::Invalid::Template("the wallet cannot sign its coins").into()
+            );
+        };
+        let round = self.totals().rounds + 1;
+        let (mut batch, mut vtxos, mut outputs) = (Batch::default(), Vec::new(), BTreeMap::new());
+        let value = paths.iter().map(|path| path.shape.vtxo.amount).sum();
+        for path in paths {
+            let holders: Vec<_> = path.shape.branches.iter().map(|branch| branch.holder).collect();
+            let step = Arc::new(Step::Tree(path).verify(&self.terms, Vec::new())?);
+            for (node, holder) in step.transactions().iter().zip(holders) {
+                for (input, spent) in node.tx.input.iter().zip(&node.prevouts) {
+                    let (kind, amount) = (Kind::Tree { holder, round }, spent.value);
+                    outputs.insert(input.previous_output, Tracked { kind, amount, expiry });
+                }
+            }
+            vtxos.extend(step.outputs().iter().map(|vtxo| vtxo.outpoint));
+            records::put_step(&mut batch, &step, Some(round))?;
+        }
+        if let Some(first) = forfeits.first() {
+            let amount = connector_output(&self.terms, forfeits.len()).value;
+            let root =
+                Tracked { kind: Kind::Connector, amount, expiry: connector_expiry(&forfeits) };
+            outputs.insert(first.forfeit.connector.root, root);
+        }
+        outputs.into_iter().try_for_each(|(at, output)| records::track(&mut batch, at, output))?;
+
+        let summary = Summary {
+            txid: tx.compute_txid(),
+            state: RoundState::Broadcast,
+            requests: requests.len(),
+            vtxos: vtxos.len(),
+            forfeits: forfeits.len(),
+            batch: value,
+            earned: requests.iter().filter_map(|id| self.queue.get(*id)).map(|it| it.fee).sum(),
+            expiry,
+        };
+        batch.put(&SUMMARIES, &round.to_be_bytes(), &summary)?;
+        let sum = |outputs: &[TxOut]| outputs.iter().map(|output| output.value).sum::<Amount>();
+        let fee = sum(&prevouts) - sum(&tx.output);
+        let deadline = self.height() + self.terms.timing.commit_delay;
+        requests.iter().for_each(|id| self.queue.set_round(*id, Some(round)));
+        let commitment =
+            Commitment { summary, tx, fee, deadline, coin, requests, vtxos, forfeits, void: None };
+        let job = commitment.job();
+        self.commitments.insert(round, commitment);
+        self.edit_totals(|totals| totals.rounds = round);
+        self.commit(batch)?;
+        tracing::info!(round, txid = %summary.txid, requests = summary.requests, "commitment signed");
+        self.chain.submit(job).map_err(Fatal::from)?;
+        Ok(())
+    }
+
+    pub(crate) fn resume_commitments(&mut self) -> Result<(), Fatal> {
+        let unsent = self.commitments.values().filter(|it| self.chain.status(it.txid()).is_none());
+        let jobs: Vec<_> = unsent.map(Commitment::job).collect();
+        Ok(self.chain.submit_all(jobs)?)
+    }
+
+    fn job_state(&self, txid: Txid) -> Option<JobState> {
+        self.chain.status(txid).map(|status| status.state)
+    }
+
+    /// Stops sending a commitment that has missed its deadline. The owners of its forfeits could
+    /// by now leave before it is deep enough for the operator to answer, and be paid twice.
+    pub(crate) fn withdraw_overdue(&mut self) -> Result<(), Fatal> {
+        let overdue = self.commitments.values().filter(|it| self.height() >= it.deadline);
+        for txid in overdue.map(Commitment::txid).collect::<Vec<_>>() {
+            if matches!(self.job_state(txid), Some(JobState::Waiting | JobState::InMempool)) {
+                tracing::warn!(%txid, "a commitment is overdue, and is being voided");
+                self.chain.cancel(txid)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the rounds that the chain has decided.
+    pub(crate) fn decide_commitments(&mut self) -> Result<()> {
+        for (round, txid, void) in
+            Vec::from_iter(self.commitments.iter().map(|(round, it)| (*round, it.txid(), it.void)))
+        {
+            let state = match (self.job_state(txid), void.and_then(|void| self.job_state(void))) {
+                (Some(JobState::Confirmed { height }), _) => Some((RoundState::Settled, height)),
+                // What ends the void ends the commitment, as they share an input.
+                (Some(JobState::Conflicted { height, .. }), _)
+                | (_, Some(JobState::Confirmed { height } | JobState::Conflicted { height, .. })) => {
+                    Some((RoundState::Failed, height))
+                }
+                _ => None,
+            };
+            if let Some((state, _)) = state.filter(|(_, height)| self.is_deep(*height)) {
+                self.end_round(round, state)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Spends an input of each withdrawn commitment, as others may still hold and mine it.
+    pub(crate) fn void_commitments(&mut self) -> Result<()> {
+        let withdrawn = self.commitments.iter().filter(|(_, it)| {
+            self.job_state(it.txid()) == Some(JobState::Cancelled)
+                && it.void.and_then(|void| self.job_state(void)).is_none()
+        });
+        for (round, coin) in Vec::from_iter(withdrawn.map(|(round, it)| (*round, it.coin.clone())))
+        {
+            let deadline = self.height() + self.terms.timing.margin;
+            let job = Job { deadline: Some(deadline), ..self.respend(coin)? };
+            if let Some(commitment) = self.commitments.edit(&round) {
+                commitment.void = Some(job.tx.compute_txid());
+            }
+            self.commit(Batch::default())?;
+            self.chain.submit(job)?;
+        }
+        Ok(())
+    }
+
+    fn end_round(&mut self, round: u64, state: RoundState) -> Result<()> {
+        let Some(commitment) = self.commitments.get(&round).cloned() else { return Ok(()) };
+        let Commitment { summary, requests, vtxos, forfeits, .. } = commitment;
+        let mut batch = Batch::default();
+        batch.put(&SUMMARIES, &round.to_be_bytes(), &Summary { state, ..summary })?;
+        if state == RoundState::Settled {
+            let connector_expiry = connector_expiry(&forfeits);
+            for forfeit in forfeits {
+                let at = forfeit.forfeit.vtxo.outpoint;
+                let Some(record) = self.store.get(&VTXOS, &at)? else { continue };
+                let fate = Fate::Forfeited { forfeit: Box::new(forfeit), connector_expiry };
+                records::put_vtxo(&mut batch, &VtxoRecord { fate, ..record })?;
+            }
+            for id in requests {
+                batch.put(&SERVED, &id, &summary.txid)?;
+                records::expire(&mut batch, Key::Served(id), summary.expiry)?;
+                self.queue.remove(id);
+            }
+            self.edit_totals(|totals| totals.earned += summary.earned);
+        } else {
+            self.chain.cancel(summary.txid)?;
+            for at in vtxos {
+                batch.delete(&VTXOS, &at)?;
+                batch.delete(&STEPS, &at.txid)?;
+            }
+            requests.into_iter().for_each(|id| self.queue.set_round(id, None));
+        }
+        self.commitments.remove(&round);
+        tracing::info!(round, txid = %summary.txid, ?state, "round ended");
+        Ok(self.commit(batch)?)
+    }
+}

@@ -1,0 +1,12 @@
+//! The operator on a regtest chain, against users that the tests play.
+
+// Helpers outside `#[test]` functions fail by panicking too.
+#![allow(clippy::unwrap_used)]
+
+mod ark;
+mod instances;
+mod member;
+mod payments;
+mod rounds;
+mod user;
+mod watchtower;
