@@ -8,6 +8,8 @@
 //! Stacks are written deepest item first. "Peak" counts the items that a gadget adds to the main
 //! and alt stacks together; Script allows 1,000 in all.
 
+#[cfg(test)]
+mod bounds;
 pub mod chunk;
 pub mod curve;
 pub mod digits;

@@ -3,6 +3,8 @@ use k256::{AffinePoint, ProjectivePoint, Scalar};
 use num_bigint::{BigInt, Sign};
 
 use super::*;
+use crate::bounds::{Interval, MAX_OPERAND, prove};
+use crate::field::ADDEND_LIMBS;
 use crate::interpreter::accepts;
 use crate::testing::{body, nibbles, pin, runs, samples};
 
@@ -149,5 +151,34 @@ fn every_value_selects_its_multiple() {
                 expect_sum(m, start.into(), entry, point + multiple(500));
             }));
         }
+    }
+}
+
+/// An operand past four bytes would abort a true Disprove. This covers every point and table entry,
+/// and each kind of addition after each kind of start.
+#[test]
+fn no_points_make_an_operand_overflow() {
+    const ENTRIES: usize = 4;
+    let addends = [Interval::new(-1 << 23, 1 << 23); ENTRIES * ADDEND_LIMBS];
+    let inputs = [&[Interval::new(0, 1)][..], &[Interval::new(0, 15); 64], &addends].concat();
+    for lifted in [false, true] {
+        let body = body(|m| {
+            let (odd, x) = (m.input([0])[0], m.input([0; 64]));
+            let ys = [(); ENTRIES].map(|()| m.input([0; ADDEND_LIMBS]).try_into().unwrap());
+            let [first, second, third, mut last] = ys.map(|y| Entry {
+                x: Element::hint(m, &BigInt::ZERO, Form::Balanced),
+                y: Element::addend(y),
+            });
+            let start = if lifted { Point::lift(m, &x, odd) } else { first.into() };
+            let sum = start.add(m, second).add(m, third);
+            last.avoid(m, &sum);
+            sum.add_and_compress(m, last);
+        });
+        let proof = prove(&body, &inputs);
+        println!("no operand is above {}", proof.largest_operand);
+        assert!(proof.largest_operand <= MAX_OPERAND.into());
+        assert_eq!(proof.free_hints, 0);
+        // Each equation says that a sum is a multiple of p, and of nothing else.
+        assert_eq!(proof.pinned_by, vec![-&*MODULUS; if lifted { 9 } else { 7 }]);
     }
 }

@@ -13,17 +13,9 @@ const SPILLS: usize = NIBBLES - 8;
 
 /// The columns of some products, and numbers that are yet to be added to them.
 ///
-/// Call 2^23 a unit, so that Script's 2^31 is 256 units, and let a digit times a limb be at most t
-/// units. Folding adds high columns of 12 such terms, with a weight of 9 in all, to a low column of
-/// 2, and less elsewhere: 110·t units, or 119·t in a square. Horner's rule adds a fifteenth, and the
-/// quotient and the numbers less than 20 units. The sums in this crate stay within that:
-///
-/// | Sum | t | Units |
-/// |---|---|---|
-/// | two balanced factors, each times a difference of balanced numbers | 1 + 1 | 235 |
-/// | a balanced factor times a difference with an unsigned number | 1.54 | 181 |
-/// | a balanced square, and an unsigned factor times a balanced number | 0.54 + 1 | 186 |
-/// | an unsigned square, from which only a balanced number is taken | 1.88 | 239 |
+/// A column of a product adds up 13 terms at most, each a digit times a limb and below 2^24. The
+/// operands in [`Sum::require_zero`] come to about three columns, so three products fit Script's
+/// 2^31, and this crate sums two at most. The curve's tests work the bound out from the script.
 #[derive(Debug, Default)]
 #[must_use]
 pub(crate) struct Sum {

@@ -1,4 +1,5 @@
 use super::*;
+use crate::bounds::{Interval, MAX_OPERAND, prove};
 use crate::interpreter::accepts;
 use crate::testing::{body, nibbles, numbers, pin, runs, samples};
 
@@ -160,4 +161,24 @@ fn comparisons_match_big_integers() {
             }));
         }
     }
+}
+
+/// The curve's gadgets rest on these bounds, so they must be able to fail.
+#[test]
+fn the_bounds_foretell_an_overflow_and_a_free_hint() {
+    for (products, fits) in [(3, true), (4, false)] {
+        let body = body(|m| {
+            let nibbles = m.input([15; NIBBLES]);
+            let (digits, limbs) = Factor::from_nibbles(m, &nibbles);
+            let product = |sum, _| digits.kept().times_plus(m, limbs.kept(), sum);
+            let sum = (0..products).fold(Sum::default(), product);
+            let result = Element::hint(m, &sum.value(), Form::Balanced);
+            sum.minus(result).require_zero(m);
+        });
+        let proof = prove(&body, &[Interval::new(0, 15); NIBBLES]);
+        assert_eq!(proof.largest_operand <= MAX_OPERAND.into(), fits);
+        let items = [body.hints(), numbers([15; NIBBLES])].concat();
+        assert_eq!(accepts(body.script(), &items), fits);
+    }
+    assert_eq!(prove(&body(|m| _ = m.hint(0).add(1)), &[]).free_hints, 1);
 }

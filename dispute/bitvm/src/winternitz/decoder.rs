@@ -21,19 +21,31 @@ impl PublicKey {
     pub(crate) fn write_decoder(&self, script: &mut ScriptBuf, digits: Digits) {
         Int(0).write(script);
         for (chain, (end, base)) in self.ends.iter().zip(self.width.bases()).enumerate().rev() {
-            write_chain(script, end, base);
-            match (chain, digits) {
-                (0, _) => {
-                    write(script, &[Rot, Dup, Add, Add]);
-                    write(script, &times(CHECKSUM_BASE as u32));
-                }
-                (1, _) | (_, Digits::Discard) => write(script, &[Add, Over, Add]),
-                (_, Digits::Keep) => write_keep(script, base),
-            }
-            Add.write(script);
+            write_digit(script, chain, end, base, digits);
         }
         write(script, &[Int(self.width.total() as i32), EqualVerify]);
     }
+}
+
+/// `bit link half sum` → `sum`, with this chain's digit added. Aborts unless that is signed.
+pub(super) fn write_digit(
+    script: &mut ScriptBuf,
+    chain: usize,
+    end: &Link,
+    base: u8,
+    digits: Digits,
+) {
+    write_chain(script, end, base);
+    // Each arm adds the top item to another, which is what refuses a digit that is too large.
+    match (chain, digits) {
+        (0, _) => {
+            write(script, &[Rot, Dup, Add, Add]);
+            write(script, &times(CHECKSUM_BASE as u32));
+        }
+        (1, _) | (_, Digits::Discard) => write(script, &[Add, Over, Add]),
+        (_, Digits::Keep) => write_keep(script, base),
+    }
+    Add.write(script);
 }
 
 /// `bit link half sum` → `half sum bit`, for the digit 2·half + bit.

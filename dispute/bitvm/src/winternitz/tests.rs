@@ -1,3 +1,6 @@
+use bitcoin::ScriptBuf;
+use bitcoin::opcodes::all::{OP_0NOTEQUAL, OP_DEPTH, OP_DROP, OP_ENDIF, OP_IF};
+
 use super::*;
 use crate::chunk::assert_script;
 use crate::interpreter::accepts;
@@ -101,6 +104,35 @@ fn a_digit_cannot_reach_below_its_chain() {
     signature.links[3] = (5, advance(secret.starts[3], 5));
     let result = read(&secret.public_key(), &signature.items());
     assert_eq!(result, Err(SignatureError::Digit(5)));
+}
+
+/// One digit alone, on a stack of its chain's ends that is cleared afterwards. So neither the
+/// checksum nor a clean stack refuses a large digit here: only the digit's own script can.
+#[test]
+fn a_digit_that_is_too_large_aborts_at_once() {
+    const PLANTED: usize = 8;
+    let start = [7; LINK];
+    for (chain, base) in [Width::bits(120), Width::bits(257), WIDTH]
+        .into_iter()
+        .flat_map(|width| width.bases().into_iter().take(4).enumerate())
+    {
+        let end = advance(start, base - 1);
+        for digits in [Digits::Discard, Digits::Keep] {
+            let mut script = ScriptBuf::new();
+            Int(0).write(&mut script);
+            decoder::write_digit(&mut script, chain, &end, base, digits);
+            for op in [OP_DEPTH, OP_0NOTEQUAL, OP_IF, OP_DROP, OP_ENDIF].repeat(PLANTED + 8) {
+                script.push_opcode(op);
+            }
+            Int(1).write(&mut script);
+            for digit in 0..base + 2 * (PLANTED as u8 + 4) {
+                let link = advance(start, digit.min(base - 1)).to_vec();
+                let signed = [number((digit % 2).into()), link, number((digit / 2).into())];
+                let items = [&vec![end.to_vec(); PLANTED][..], &signed].concat();
+                assert_eq!(accepts(&script, &items), digit < base, "{digit} in chain {chain}");
+            }
+        }
+    }
 }
 
 #[test]

@@ -29,6 +29,8 @@ fn weights_are_exact() {
         let body = &PROGRAM.bodies[&leaf.check()];
         let (weight, hints) = (disprove_weight(&PROGRAM, leaf), body.hints().len());
         println!("{leaf}: {weight} WU, {hints} hints, peak {}", body.peak());
+        // The peak covers both sides of every branch, which no one run does.
+        assert!(body.peak() <= 1000, "{leaf}");
     }
     let weights = Leaf::all().map(|leaf| disprove_weight(&PROGRAM, leaf));
     assert_eq!((scripts + items, weights.max().unwrap()), (132_618, 392_127));
