@@ -139,20 +139,23 @@ impl Instance {
             let member = self.outlines.iter().position(|outline| outline.slash == txid);
             return Some(Sighting { role: member.map_or(Role::Release, |_| Role::Slash), member });
         }
-        let mut graphs = self.manifest.members.iter().zip(&self.outlines).enumerate();
-        graphs.find_map(|(position, (member, outline))| {
-            let (role, txid) = spent().find_map(|outpoint| {
-                if outpoint == member.bond {
-                    Some((Role::Claim, outline.claim))
-                } else if outpoint.txid == outline.claim && outpoint.vout < ASSERT_INPUTS as u32 {
-                    Some((Role::Assert, outline.assert))
-                } else {
-                    (outpoint == outline.stake()).then_some((Role::Disprove, outline.disprove))
-                }
-            })?;
-            let role = if tx.compute_txid() == txid { role } else { Role::TakeBack };
-            Some(Sighting { role, member: Some(position) })
-        })
+        let mut graphs = self.manifest.members.iter().zip(&self.outlines);
+        let owner = graphs.position(|(member, outline)| {
+            spent().any(|outpoint| {
+                let is_part =
+                    outpoint.txid == outline.claim && outpoint.vout < ASSERT_INPUTS as u32;
+                outpoint == member.bond || is_part || outpoint == outline.stake()
+            })
+        })?;
+        // The txid decides, since a puppet can name an output of another's graph as its bond.
+        let txid = tx.compute_txid();
+        let presigned = self.outlines.iter().enumerate().find_map(|(position, outline)| {
+            let roles = [Role::Claim, Role::Assert, Role::Disprove].into_iter();
+            let mut known = roles.zip([outline.claim, outline.assert, outline.disprove]);
+            known.find(|(_, known)| *known == txid).map(|(role, _)| (role, position))
+        });
+        let (role, position) = presigned.unwrap_or((Role::TakeBack, owner));
+        Some(Sighting { role, member: Some(position) })
     }
 
     /// The double-sign that a member's Assert proves, or `None` if it can be disproved.

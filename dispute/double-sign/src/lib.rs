@@ -23,4 +23,4 @@ pub use defender::{Challenge, Defence, Duty};
 pub use error::{Error, Fault};
 pub use graph::{Broadcast, Role, bond_output, collateral_output, take_back_bond};
 pub use instance::{Instance, Sighting};
-pub use plan::{Plan, Unsafe, check_terms, dispute_blocks};
+pub use plan::{Plan, RIVAL_SLASH, Unsafe, check_terms, dispute_blocks};

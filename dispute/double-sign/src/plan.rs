@@ -18,6 +18,9 @@ const MAX_FEE_RATE: FeeRate = FeeRate::from_sat_per_kwu(250_000);
 const FEE_RISE: u64 = 20;
 /// A fee child with a CPFP output, two fee coins and change, all taproot.
 const FEE_CHILD: Weight = Weight::from_wu(904);
+/// The most that a member's Slash must outbid: version 3's largest transaction and child. A txid
+/// does not cover witnesses, so a puppet can swell its own Slash, and leave it just short of a block.
+pub const RIVAL_SLASH: Weight = Weight::from_vb_unchecked(10_000 + 1_000);
 /// An operator that pays the going rate is assumed to get two fifths of each block.
 const DISPROVES_PER_BLOCK: usize = 4;
 
@@ -68,9 +71,10 @@ pub struct Plan {
     pub fee_allowance: Amount,
     /// The least t_d.
     pub disprove_window: Blocks,
-    /// What a member needs in its wallet to raise its dispute to twenty times the base rate.
+    /// What a member needs in its wallet to raise its dispute to twenty times the base rate, and to
+    /// outbid a [`RIVAL_SLASH`] at that rate.
     pub member_reserve: Amount,
-    /// The same for the operator, if every member accuses it falsely at once.
+    /// What the operator needs for the same rise, if every member accuses it falsely at once.
     pub operator_reserve: Amount,
 }
 
@@ -87,7 +91,8 @@ impl Plan {
         let base = |weight| fee(weight, fee_rate);
         let bump = |weight| (base(weight) + base(FEE_CHILD)) * FEE_RISE - base(weight);
         let accusation = [weights.claim, weights.assert, weights.slash];
-        let member_reserve: Amount = accusation.into_iter().map(bump).sum();
+        let bumps: Amount = accusation.into_iter().map(bump).sum();
+        let member_reserve = bumps + base(RIVAL_SLASH) * FEE_RISE;
         Ok(Self {
             fee_rate,
             bond: Amounts::new(&weights, fee_rate).bond,

@@ -184,7 +184,7 @@ impl Graph {
         witnessed(self.disprove.clone(), [self.stake.subtree_witness(items, script, path)])
     }
 
-    /// Version 3, so that a puppet's Slash cannot pin the collateral under a large child.
+    /// Version 3, which limits a pin by a puppet's Slash to [`RIVAL_SLASH`](crate::RIVAL_SLASH).
     pub(crate) fn slash(&self, collateral: OutPoint) -> Transaction {
         let stake = spending(&self.assert, self.terms.disprove_window.sequence());
         let payout = self.amounts.stake + self.terms.fee_allowance - self.amounts.slash_fee;

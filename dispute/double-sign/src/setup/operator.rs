@@ -169,6 +169,9 @@ impl Sealed {
 }
 
 /// Hands each member its Slash. Once nobody is awaited, the operator funds the collateral.
+///
+/// It must first see that every bond is still unspent. A member knows its Assert from the offer on,
+/// and one that confirmed unwatched could have outlasted t_d by now.
 pub struct Delivering {
     id: InstanceId,
     signatures: BTreeMap<XOnlyPublicKey, Signature>,

@@ -234,3 +234,52 @@ fn a_fee_child_is_no_part_of_the_instance() {
     let judged = WORLD.defence.instance().judge_assert(&ARK.bp, &child);
     assert_eq!(judged, Err(Error::Foreign("Assert")));
 }
+
+/// Only the operator checks whose a bond is, and it need not for its own puppet.
+#[test]
+fn a_puppets_bond_cannot_disguise_anothers_transactions() {
+    let [claim, assert] = accuse(1, &ARK.false_trace(0));
+    let disprove = disprove(&assert.tx).unwrap();
+    let mut chain = WORLD.chain.clone();
+    for Broadcast { tx, role, .. } in [claim, assert, disprove] {
+        chain.mine(&tx).unwrap();
+        let mut record = serde_json::to_value(WORLD.defence.instance()).unwrap();
+        record["manifest"]["members"][0]["bond"] = tx.input[0].previous_output.to_string().into();
+        let instance: Instance = serde_json::from_str(&record.to_string()).unwrap();
+        assert_eq!(instance.recognise(&tx), Some(Sighting { role, member: Some(1) }));
+    }
+}
+
+/// The stake's witness is its owner's to choose. With the operator, a puppet can fill it.
+#[test]
+fn the_reserve_outbids_a_puppets_swollen_slash() {
+    let mut chain = WORLD.chain.clone();
+    let mut puppet = Accuser::new(0, true, &chain);
+    let zeros = ARK.true_trace().values().iter().map(|value| vec![0; value.len()]).collect();
+    let [claim, assert] = accuse(0, &program::Trace::from_values(zeros).unwrap());
+    [&claim, &assert].into_iter().for_each(|tx| mine(&mut chain, tx, 0));
+    chain.tip = puppet.until(&chain);
+    let slash = puppet.next(&chain, Role::Slash).tx;
+
+    // Both sighashes are zero, so the smallest disprove leaf opens the stake.
+    let (mut swollen, prevouts) = (slash.clone(), chain.prevouts(&slash).unwrap());
+    swollen.input[1].witness = disprove(&assert.tx).unwrap().tx.input.remove(0).witness;
+    let leaf = leaf_hash(Script::from_bytes(swollen.input[1].witness.second_to_last().unwrap()));
+    let digest = sighash(&swollen, 1, &prevouts, Some(leaf)).unwrap();
+    for (depth, keychain, role) in
+        [(2, &ARK.operator, KeyRole::Disprove), (3, &ARK.users[0].keychain, KeyRole::User)]
+    {
+        let signature = sign(&keychain.keypair(role).unwrap(), digest);
+        replace(&mut swollen.input[1].witness, depth, &signature.serialize());
+    }
+    chain.mine(&swollen).unwrap();
+    assert_eq!(swollen.compute_txid(), slash.compute_txid());
+    assert!(swollen.vsize() > 15 * slash.vsize());
+
+    // Leaves that no member sees can go on to version 3's limits, for the Slash and its child.
+    let at_peak = |vbytes| RATE.fee_vb(vbytes).unwrap() * 20;
+    let weights = ARK.bp.weights();
+    let opening = at_peak((weights.claim + weights.assert).to_vbytes_ceil());
+    let plan = Plan::new(&ARK.bp, &ARK.terms.timing, 3, RATE).unwrap();
+    assert!(plan.member_reserve + claim.fee + assert.fee > opening + at_peak(10_000 + 1_000));
+}
