@@ -9,10 +9,11 @@ use std::sync::Arc;
 use arktower_protocol::Invalid;
 use arktower_protocol::history::{History, HistoryDigest, Step, StepDigest, VerifiedStep};
 use arktower_protocol::limits::MAX_HISTORY_TXS;
+use arktower_protocol::vtxo::Vtxo;
 use arktower_store::StoreError;
 
 use crate::conflicts;
-use crate::ledger::{Change, STEPS, Stored};
+use crate::ledger::{Change, HEADS, Head, STEPS, Stored};
 use crate::{Ledger, Recorded};
 
 /// A verified step whose ancestors are all in the ledger that made this.
@@ -40,34 +41,36 @@ impl Ledger {
             return Ok(None);
         }
         let ((ancestors, whole), digest) = (history.digests(), tip.digest());
-        if let Some(stored) = self.ending(digest, whole) {
-            return Ok(Some(Extension { digest, stored }));
+        if self.ending(digest, whole).is_some() {
+            let stored = self.store.get(&STEPS, &digest).ok().flatten();
+            return Ok(stored.map(|stored| Extension { digest, stored }));
         }
         let parent_digest = parent.digest();
-        let Some(parent) = self.ending(parent_digest, ancestors) else { return Ok(None) };
-        let made = parent.step.outputs();
-        let inputs = tip.inputs().map(|at| made.iter().find(|vtxo| vtxo.outpoint == at).copied());
-        let Some(inputs) = inputs.collect::<Option<Vec<_>>>().filter(|found| !found.is_empty())
-        else {
-            return Ok(None);
-        };
+        let Some(head) = self.ending(parent_digest, ancestors) else { return Ok(None) };
+        let made = head.outputs.iter().zip(parent.outputs()).map(|(place, &spec)| {
+            let (outpoint, expiry, depth, foreign) = *place;
+            Vtxo { outpoint, spec, expiry, depth, foreign }
+        });
+        let inputs = tip.inputs().map(|at| made.clone().find(|vtxo| vtxo.outpoint == at));
+        let Some(inputs) = inputs.collect::<Option<Vec<_>>>() else { return Ok(None) };
+        let Some(first) = inputs.first() else { return Ok(None) };
+        let parents = vec![(first.outpoint.txid, parent_digest)];
         let step = Arc::new(tip.verify(&self.terms, inputs)?);
         // A salt that is used again can put a double-sign inside one history.
         let mut ids = BTreeSet::new();
         if !step.bonded().all(|s| ids.insert(s.id) && conflicts::is_sole(&self.store, s)) {
             return Ok(None);
         }
-        let parents = vec![(parent.step.txid(), parent_digest)];
-        let stored = Stored { step, parents, latecomer: parent.latecomer, history: Some(whole) };
+        let stored = Stored::new(step, parents, head.latecomer, Some(whole));
         Ok(Some(Extension { digest, stored }))
     }
 
-    /// The step with `digest`, if it was recorded as the end of `history` and no ancestor can have
+    /// The head of the step with `digest`, if it was recorded as the end of `history` and no ancestor can have
     /// been pruned. A failed read only costs a full verification.
-    fn ending(&self, digest: StepDigest, history: HistoryDigest) -> Option<Stored> {
-        let stored = self.store.get(&STEPS, &digest).ok()??;
-        let is_live = stored.step.outputs().iter().all(|vtxo| vtxo.expiry >= self.tip);
-        (is_live && stored.history == Some(history)).then_some(stored)
+    fn ending(&self, digest: StepDigest, history: HistoryDigest) -> Option<Head> {
+        let head = self.store.get(&HEADS, &digest).ok()??;
+        let is_live = head.outputs.iter().all(|(_, expiry, ..)| *expiry >= self.tip);
+        (is_live && head.history == Some(history)).then_some(head)
     }
 
     /// Does for an extension what [`Ledger::record`] does for a history.

@@ -30,16 +30,37 @@ pub(crate) const STEPS: Table<StepDigest, Stored> = Table::new("steps");
 /// Each step and its log position, under the height after which nothing in it matters.
 const ENDINGS: Table<([u8; 4], StepDigest), Option<u64>> = Table::new("endings");
 /// The first field of each entry of [`STEPS`], which reads without parsing a key.
-const LATECOMERS: Table<StepDigest, bool> = Table::new("steps");
+pub(crate) const HEADS: Table<StepDigest, Head> = Table::new("steps");
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Stored {
+    pub(crate) head: Head,
+    parents: Vec<(Txid, StepDigest)>,
+    pub(crate) step: Arc<VerifiedStep>,
+}
+
+/// What a child needs of a step, beyond the step as it travels.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Head {
     /// It or an ancestor spends an outpoint that an earlier step had spent otherwise.
     pub(crate) latecomer: bool,
     /// The history that it came as the end of, unless it came as an ancestor.
     pub(crate) history: Option<HistoryDigest>,
-    pub(crate) parents: Vec<(Txid, StepDigest)>,
-    pub(crate) step: Arc<VerifiedStep>,
+    /// Each output's place, expiry and depth, and whether it is foreign.
+    pub(crate) outputs: Vec<(OutPoint, Height, u16, bool)>,
+}
+
+impl Stored {
+    pub(crate) fn new(
+        step: Arc<VerifiedStep>,
+        parents: Vec<(Txid, StepDigest)>,
+        latecomer: bool,
+        history: Option<HistoryDigest>,
+    ) -> Self {
+        let outputs =
+            step.outputs().iter().map(|it| (it.outpoint, it.expiry, it.depth, it.foreign));
+        Self { head: Head { latecomer, history, outputs: outputs.collect() }, parents, step }
+    }
 }
 
 /// New steps, on their way into one write.
@@ -66,7 +87,7 @@ impl Change {
     ) -> Result<bool, StoreError> {
         let Self { batch, claims, shift, log_end, new } = self;
         *new = true;
-        stored.latecomer |= !claims.add(ledger, batch, &stored.step, digest)?;
+        stored.head.latecomer |= !claims.add(ledger, batch, &stored.step, digest)?;
         shift.add(ledger, batch, &stored.step)?;
         let position = match stored.step.sender() {
             Some(_) => Some(log::append(batch, log_end, &Entry::Payment(digest))?),
@@ -74,7 +95,7 @@ impl Change {
         };
         batch.put(&ENDINGS, &(sortable(last_expiry(&stored.step)), digest), &position)?;
         batch.put(&STEPS, &digest, &stored)?;
-        Ok(stored.latecomer)
+        Ok(stored.head.latecomer)
     }
 
     pub(crate) fn commit(self, ledger: &mut Ledger) -> Result<Recorded, StoreError> {
@@ -164,12 +185,8 @@ impl Ledger {
             let parents = parents.filter_map(|txid| Some((txid, *earlier.get(&txid)?)));
             let (parents, late): (Vec<_>, Vec<_>) =
                 parents.map(|(txid, (digest, late))| ((txid, digest), late)).unzip();
-            let stored = Stored {
-                latecomer: late.contains(&true),
-                history: (step.txid() == history.tip().txid()).then(|| history.digest()),
-                parents,
-                step: step.clone(),
-            };
+            let ends = (step.txid() == history.tip().txid()).then(|| history.digest());
+            let stored = Stored::new(step.clone(), parents, late.contains(&true), ends);
             earlier.insert(step.txid(), (digest, change.add(self, digest, stored)?));
         }
         change.commit(self)
@@ -177,7 +194,7 @@ impl Ledger {
 
     /// Whether the step is a latecomer, if it is recorded.
     pub(crate) fn latecomer(&self, digest: StepDigest) -> Result<Option<bool>, StoreError> {
-        self.store.get(&LATECOMERS, &digest)
+        Ok(self.store.get(&HEADS, &digest)?.map(|head| head.latecomer))
     }
 
     /// Writes a change, and only then lets memory reflect it. Returns its new double-signs.

@@ -17,7 +17,7 @@ use crate::transfer::{Transfer, TransferDraft};
 use crate::tree::TreePath;
 use crate::units::Height;
 use crate::virtual_tx::{SignedTx, TxKind};
-use crate::vtxo::Vtxo;
+use crate::vtxo::{Vtxo, VtxoSpec};
 use crate::wire::canonical;
 
 /// The transactions that make one set of VTXOs.
@@ -46,6 +46,14 @@ impl Step {
             Self::Transfer(transfer) => &transfer.inputs,
         };
         inputs.iter().map(|input| input.vtxo)
+    }
+
+    /// The VTXOs that it makes, in order.
+    pub fn outputs(&self) -> &[VtxoSpec] {
+        match self {
+            Self::Tree(path) => std::slice::from_ref(&path.shape.vtxo),
+            Self::Transfer(transfer) => &transfer.outputs,
+        }
     }
 
     /// How many transactions it stands for.
@@ -166,11 +174,6 @@ impl History {
         let ancestors = hash_steps(tagged_hasher(HistoryDigest::TAG), ancestors);
         let whole = hash_steps(ancestors.clone(), self.0.last());
         (HistoryDigest::finish(ancestors), HistoryDigest::finish(whole))
-    }
-
-    /// Whether the last step is a payment with an output for `owner`. Nothing is verified.
-    pub fn pays(&self, owner: XOnlyPublicKey) -> bool {
-        matches!(self.0.last(), Some(Step::Transfer(tip)) if tip.outputs.iter().any(|to| to.owner == owner))
     }
 
     /// Verifies every step, except those for which `known` returns an earlier result.

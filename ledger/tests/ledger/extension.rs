@@ -52,6 +52,18 @@ fn an_extension_leaves_the_ledger_as_its_whole_history_would() {
 }
 
 #[test]
+fn a_payment_from_a_batch_or_from_change_is_an_extension_too() {
+    let mut world = World::new();
+    let coin = world.coin("alice");
+    let change = world.pay("alice", &coin, "bob", 60_000).remove(1);
+    let next = world.pay("alice", &change, "carol", 1_000).remove(0);
+    for (parent, child) in [(&coin, &change), (&change, &next)] {
+        world.record(parent);
+        assert_eq!(world.extension(&child.history.to_wire()).unwrap().tip(), child.history.tip());
+    }
+}
+
+#[test]
 fn ancestors_other_than_the_recorded_ones_go_the_long_way() {
     let mut world = World::new();
     let [_, second, third] = world.chain();

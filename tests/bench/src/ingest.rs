@@ -1,12 +1,14 @@
 //! What a member does with the payments that others gossip.
 
+use std::fs::File;
 use std::hint::black_box;
+use std::io::Write;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use arktower_forge::{Coin, Forge, key};
 use arktower_ledger::Ledger;
-use arktower_protocol::crypto::{self, SECP, public, tagged_hash};
+use arktower_protocol::crypto::{self, SECP, Signature, public};
 use arktower_protocol::history::History;
 use arktower_protocol::limits::MAX_MESSAGE_BYTES;
 use arktower_protocol::messages::Request;
@@ -73,30 +75,33 @@ impl Bystander {
 
 /// Verification of an unseen payment whose ancestors are on disk.
 pub(crate) fn deep(report: &mut Report, peer: &dyn Peer, scratch: &Path) -> Result<()> {
+    const TURNS: usize = 200;
     const DEPTHS: [u16; 3] = [2, 10, 50];
     let (forge, path) = (Forge::default(), scratch.join("deep"));
     let mut member = Bystander::open(&path)?;
     let mut unseen = Vec::new();
     for depth in DEPTHS {
-        let mut coin = spend(&forge, &fresh_coin(&forge)?)?;
+        let mut coin = fresh_coin(&forge)?;
         for _ in 1..depth {
-            member.ingest(&announcement(&coin))?;
             coin = spend(&forge, &coin)?;
+            member.ingest(&announcement(&coin))?;
         }
-        unseen.push(coin.history.to_wire());
+        // Each turn has a payment of its own, as a processor learns one that is repeated.
+        let payments = (0..TURNS).map(|_| Ok(spend(&forge, &coin)?.history.to_wire()));
+        unseen.push(payments.collect::<Result<Vec<_>>>()?);
     }
     drop(member);
     let ledger = Bystander::open(&path)?.ledger;
-    let verify = |history: &History| {
+    let relay = |history: &History| {
         ledger.verify_extension(history)?.map(drop).context("the ancestors are not recorded")
     };
     let [shallow, middling, deep, loaded, theirs] = interleave(
-        200,
+        TURNS,
         [
-            &mut || verify(&unseen[0]),
-            &mut || verify(&unseen[1]),
-            &mut || verify(&unseen[2]),
-            &mut || Ok(ledger.verify(&unseen[2]).map(drop)?),
+            &mut one_each(&unseen[0], relay),
+            &mut one_each(&unseen[1], relay),
+            &mut one_each(&unseen[2], relay),
+            &mut one_each(&unseen[2], |history| Ok(ledger.verify(history).map(drop)?)),
             &mut peer.validation(DEPTHS[2])?,
         ],
     )?;
@@ -112,6 +117,8 @@ pub(crate) fn deep(report: &mut Report, peer: &dyn Peer, scratch: &Path) -> Resu
 /// A member's whole work for a payment on a known history, against its curve operations alone.
 pub(crate) fn floor(report: &mut Report, scratch: &Path) -> Result<()> {
     const PAYMENTS: usize = 500;
+    /// About the bytes that the ledger writes for a payment.
+    const WRITTEN: usize = 3_000;
     let (forge, mut member) = (Forge::default(), Bystander::open(&scratch.join("ingest"))?);
     let mut payments = Vec::new();
     for _ in 0..PAYMENTS {
@@ -119,32 +126,57 @@ pub(crate) fn floor(report: &mut Report, scratch: &Path) -> Result<()> {
         member.ingest(&announcement(&parent))?;
         payments.push(announcement(&spend(&forge, &parent)?));
     }
-    let mut payments = payments.iter();
-    let mut ingest = || member.ingest(payments.next().context("no payment is left")?).map(drop);
-    let [ours, bare] = interleave(PAYMENTS, [&mut ingest, &mut bare_calls()])?;
+    let samples: Vec<_> = (0..PAYMENTS).map(|_| Sample::new()).collect();
+    let mut log = File::create(scratch.join("log"))?;
+    let [ours, bare, sync] = interleave(
+        PAYMENTS,
+        [
+            &mut one_each(&payments, |bytes| member.ingest(bytes).map(drop)),
+            &mut one_each(&samples, Sample::bare_calls),
+            &mut || Ok(log.write_all(&[0; WRITTEN]).and_then(|()| log.sync_data())?),
+        ],
+    )?;
     report.target("ingest_floor_ratio", ours.div_duration_f64(bare), 2.0);
     report.figure("ingest_ms", ms(ours));
     report.figure("ingest_floor_ms", ms(bare));
+    report.figure("synced_write_cpu_ms", ms(sync));
     Ok(())
 }
 
-/// Parses two owners' keys, makes the holder key and the output key of four outputs (the input, its
-/// reset, the payment and the change), verifies four signatures, and signs a receipt.
-fn bare_calls() -> impl FnMut() -> Result<()> {
-    let signer = key("member");
-    let (owner, digest) = (public(&signer), tagged_hash("arktower/bench", &[]));
-    let signature = crypto::sign(&signer, digest);
-    move || {
+/// A job that takes the next input at each turn.
+fn one_each<T>(inputs: &[T], mut work: impl FnMut(&T) -> Result<()>) -> impl FnMut() -> Result<()> {
+    let mut inputs = inputs.iter();
+    move || work(inputs.next().context("no input is left")?)
+}
+
+/// Random inputs for the calls to libsecp256k1 that one payment needs.
+struct Sample {
+    signer: Keypair,
+    tweaks: [[u8; 32]; 8],
+    signatures: [([u8; 32], Signature); 4],
+}
+
+impl Sample {
+    fn new() -> Self {
+        let signer = key(&rand::random::<u64>().to_string());
+        let sign = |digest| (digest, crypto::sign(&signer, digest));
+        Self { signer, tweaks: rand::random(), signatures: rand::random::<[_; 4]>().map(sign) }
+    }
+
+    /// Parses two owners' keys, makes the holder key and the output key of four outputs (the input,
+    /// its reset, the payment and the change), verifies four signatures, and signs a receipt.
+    fn bare_calls(&self) -> Result<()> {
+        let owner = public(&self.signer);
         for _ in 0..2 {
             black_box(XOnlyPublicKey::from_slice(&owner.serialize())?);
         }
-        for _ in 0..8 {
-            black_box(owner.add_tweak(&SECP, &Scalar::from_be_bytes(digest)?)?);
+        for tweak in self.tweaks {
+            black_box(owner.add_tweak(&SECP, &Scalar::from_be_bytes(tweak)?)?);
         }
-        for _ in 0..4 {
-            crypto::verify("sample", owner, digest, &signature)?;
+        for (digest, signature) in &self.signatures {
+            crypto::verify("sample", owner, *digest, signature)?;
         }
-        black_box(crypto::sign(&signer, digest));
+        black_box(crypto::sign(&self.signer, self.tweaks[0]));
         Ok(())
     }
 }
