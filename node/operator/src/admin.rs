@@ -127,6 +127,7 @@ impl Operator {
     /// the collateral.
     pub fn vouch_for_guard(&mut self) -> Result<(), Error> {
         self.guard.vouch();
+        self.check_against_guard();
         self.watch.hurry();
         self.guard.halt().map_or(Ok(()), |halt| Err(Error::new(ErrorKind::Conflict, halt)))
     }

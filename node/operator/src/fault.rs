@@ -38,6 +38,9 @@ pub enum Fatal {
          original settings"
     )]
     TermsChanged,
+    /// The follower would start again at the tip, and miss what happened since it stopped.
+    #[error("the data folder has lost its `chain` folder, which holds the wallet; put it back")]
+    ChainMissing,
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -54,6 +54,8 @@ pub(crate) struct Totals {
     pub(crate) rounds: u64,
     pub(crate) payments: u64,
     pub(crate) earned: Amount,
+    /// How far the guard's record had come at the last write here.
+    guard_writes: u64,
 }
 
 /// An Ark's operator. Feed it from one thread, and drain [`Self::poll_command`] after each call.
@@ -76,6 +78,7 @@ pub struct Operator {
     pub(crate) bans: Bans,
     pub(crate) watch: Watch,
     pub(crate) setups: Setups,
+    is_stale: bool,
     last_tick: Option<Instant>,
     /// Until then nobody is late, as the operator itself has just stalled.
     grace: Option<Instant>,
@@ -97,12 +100,15 @@ impl Operator {
         let guard = Guard::open(&dir.join("guard"), policy.guard_mirror.as_deref(), bonded)?;
         let keys = OperatorKeys::new(guard.bonded(), &keychain)?;
         let terms = Terms { network, keys, timing: policy.timing() };
+        if pinned.is_some() && !dir.join("chain").exists() {
+            return Err(Fatal::ChainMissing);
+        }
+        let mut chain = Chain::open(&dir.join("chain"), network, &keychain, chain)?;
         match pinned {
             None => store.put(&TERMS, &(), &terms)?,
             Some(pinned) if pinned == terms => {}
             Some(_) => return Err(Fatal::TermsChanged),
         }
-        let mut chain = Chain::open(&dir.join("chain"), network, &keychain, chain)?;
         chain.set_depth(policy.confirmations);
         chain.register_key(keychain.keypair(KeyRole::Disprove)?);
         let mut operator = Self {
@@ -118,6 +124,7 @@ impl Operator {
             bans: Bans::new(&policy),
             watch: Watch::default(),
             setups: Setups::default(),
+            is_stale: false,
             last_tick: None,
             grace: None,
             blueprint: OnceCell::new(),
@@ -130,6 +137,8 @@ impl Operator {
             chain,
             store,
         };
+        operator.check_against_guard();
+        operator.commit(Batch::default())?;
         operator.resume()?;
         Ok(operator)
     }
@@ -211,6 +220,12 @@ impl Operator {
 
     /// Writes `batch` together with every change to the tables in memory.
     pub(crate) fn commit(&mut self, mut batch: Batch) -> Result<(), Fatal> {
+        if let Some(writes) = self.guard.writes()
+            && !self.is_stale
+            && writes != self.totals().guard_writes
+        {
+            self.edit_totals(|totals| totals.guard_writes = writes);
+        }
         self.totals.flush(&mut batch)?;
         self.queue.flush(&mut batch)?;
         self.commitments.flush(&mut batch)?;
@@ -218,6 +233,20 @@ impl Operator {
         self.instances.flush(&mut batch)?;
         self.applicants.flush(&mut batch)?;
         Ok(self.store.write(batch)?)
+    }
+
+    /// Compares these tables with a guard that has just opened. A crash can leave it one write ahead.
+    pub(crate) fn check_against_guard(&mut self) {
+        self.is_stale = self.guard.writes() > Some(self.totals().guard_writes + 1);
+    }
+
+    /// Why nothing new may be signed, if these tables are older than the guard's record. They may
+    /// lack forfeits, which the guard never sees, and so pay for a VTXO twice.
+    pub(crate) fn staleness(&self) -> Option<&'static str> {
+        self.is_stale.then_some(
+            "the operator's folder is older than its guard's record, so it serves nobody; put the \
+             latest one back, or let this Ark expire",
+        )
     }
 
     /// Runs an administrator's call.
@@ -249,6 +278,9 @@ impl Operator {
 
     /// The tip, if the operator's view of the chain is good enough to take on anything new.
     pub(crate) fn tip(&self, now: Instant) -> Result<Height> {
+        if let Some(stale) = self.staleness() {
+            return fail(ErrorKind::Unavailable, stale);
+        }
         match self.chain.alarm() {
             Some(alarm) => fail(ErrorKind::Unavailable, alarm),
             None => self.chain.sight(now).or_else(|blind| fail(ErrorKind::Unavailable, blind)),

@@ -40,7 +40,11 @@ impl Operator {
             ark: self.ark.0.to_lower_hex_string(),
             bonded_key: self.terms.keys.bonded,
             chain: ChainStatus { height: self.chain.height(), blind, alarm },
-            guard_problem: self.guard.halt().map(ToString::to_string),
+            guard_problem: self
+                .guard
+                .halt()
+                .map(ToString::to_string)
+                .or(self.staleness().map(String::from)),
             round_problem: self.rounds.problem.clone(),
             winding_down: self.totals().is_winding_down,
             queued_requests: self.queue.waiting().count(),

@@ -72,7 +72,7 @@ pub enum Halt {
     BehindMirror,
     /// The mirror lacks writes that it was given, and so proves nothing.
     #[error(
-        "the guard's mirror is empty or old; mount its disk and restart, or vouch for the guard to \
+        "the guard's mirror is unset, empty or old; mount its disk and restart, or vouch for the guard to \
          fill it again"
     )]
     MirrorBehind,
@@ -139,6 +139,11 @@ impl Guard {
 
     pub(crate) fn bonded(&self) -> XOnlyPublicKey {
         self.bonded
+    }
+
+    /// How many times the record has been written, if it is open.
+    pub(crate) fn writes(&self) -> Option<u64> {
+        self.state.as_ref().ok().map(|(_, record)| record.writes())
     }
 
     pub(crate) fn halt(&self) -> Option<&Halt> {

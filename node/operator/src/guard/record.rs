@@ -112,7 +112,7 @@ impl Record {
         }
         // A crash can leave the mirror one write behind, and no more.
         let least = Some(head.writes.saturating_sub(1));
-        if head.is_mirrored && mirror.as_ref().is_some_and(|mirror| mirror.writes() < least) {
+        if head.is_mirrored && mirror.as_ref().is_none_or(|mirror| mirror.writes() < least) {
             return Err(Halt::MirrorBehind);
         }
         Self::join(own, mirror, head, seal)
@@ -131,16 +131,18 @@ impl Record {
         if Seal::find(dir)?.is_some_and(|seal| seal.writes > writes) {
             return Err(Halt::RolledBack);
         }
+        // Before the seal says that the record is this far.
         mirror.iter().try_for_each(|mirror| own.absorb(mirror))?;
         let seal = Seal::create(dir, writes)?;
         let head = Head { bonded, writes, seal: seal.identity, is_mirrored: false };
         Self::join(own, mirror, head, seal)
     }
 
-    /// Brings the mirror up to date.
+    /// Brings each copy up to date with the other.
     fn join(own: Replica, mirror: Option<Replica>, head: Head, seal: Seal) -> Result<Self, Halt> {
         let head = Head { is_mirrored: mirror.is_some(), ..head };
         if let Some(mirror) = mirror.as_ref().filter(|mirror| mirror.head != Some(head)) {
+            own.absorb(mirror)?;
             mirror.absorb(&own)?;
             mirror.store.put(&HEAD, &(), &head)?;
         }
@@ -148,6 +150,10 @@ impl Record {
             own.store.put(&HEAD, &(), &head)?;
         }
         Ok(Self { store: own.store, mirror: mirror.map(|mirror| mirror.store), head, seal })
+    }
+
+    pub(super) fn writes(&self) -> u64 {
+        self.head.writes
     }
 
     pub(super) fn get(&self, id: LeafId) -> Result<Option<Entry>, StoreError> {

@@ -275,7 +275,7 @@ fn a_mirror_can_be_added_but_not_lost() {
     (bench.guard, bench.is_mirrored) = (None, true);
     bench.check_remembers(spent);
     fs::remove_dir_all(bench.closed("mirror")).unwrap();
-    bench.check_halted(spent, "mirror is empty or old");
+    bench.check_halted(spent, "mirror is unset, empty or old");
     bench.guard().vouch();
     bench.check_remembers(spent);
 }

@@ -10,6 +10,7 @@ use arktower_api::operator::{Round, RoundState};
 use arktower_chain::{Bump, Job, JobState, Role};
 use arktower_protocol::connector::{SignedForfeit, connector_output};
 use arktower_protocol::history::Step;
+use arktower_protocol::limits::DUST;
 use arktower_protocol::round::{Outcome, RequestId};
 use arktower_protocol::units::Height;
 use arktower_store::{Batch, Table};
@@ -55,7 +56,14 @@ pub(crate) struct Commitment {
     vtxos: Vec<OutPoint>,
     forfeits: Vec<SignedForfeit>,
     /// The operator's own spend of that coin, once the commitment is overdue.
-    void: Option<Txid>,
+    void: Option<Void>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Void {
+    txid: Txid,
+    fee: Amount,
+    made: Height,
 }
 
 impl Commitment {
@@ -168,9 +176,11 @@ impl Operator {
 
     /// Ends the rounds that the chain has decided.
     pub(crate) fn decide_commitments(&mut self) -> Result<()> {
-        for (round, txid, void) in
-            Vec::from_iter(self.commitments.iter().map(|(round, it)| (*round, it.txid(), it.void)))
-        {
+        for (round, txid, void) in Vec::from_iter(
+            self.commitments
+                .iter()
+                .map(|(round, it)| (*round, it.txid(), it.void.map(|void| void.txid))),
+        ) {
             let state = match (self.job_state(txid), void.and_then(|void| self.job_state(void))) {
                 (Some(JobState::Confirmed { height }), _) => Some((RoundState::Settled, height)),
                 // What ends the void ends the commitment, as they share an input.
@@ -180,7 +190,12 @@ impl Operator {
                 }
                 _ => None,
             };
-            if let Some((state, _)) = state.filter(|(_, height)| self.is_deep(*height)) {
+            // Failing forgets the forfeits, and a reorg of k blocks would raise no alarm.
+            let is_final = |(state, height): &(RoundState, Height)| match state {
+                RoundState::Failed => self.is_deep(*height + crate::ONE_BLOCK),
+                _ => self.is_deep(*height),
+            };
+            if let Some((state, _)) = state.filter(is_final) {
                 self.end_round(round, state)?;
             }
         }
@@ -189,21 +204,42 @@ impl Operator {
 
     /// Spends an input of each withdrawn commitment, as others may still hold and mine it.
     pub(crate) fn void_commitments(&mut self) -> Result<()> {
-        let withdrawn = self.commitments.iter().filter(|(_, it)| {
-            self.job_state(it.txid()) == Some(JobState::Cancelled)
-                && it.void.and_then(|void| self.job_state(void)).is_none()
+        let due = self.commitments.iter().filter_map(|(round, it)| {
+            let least = self.next_void_fee(it)?;
+            Some((*round, it.coin.clone(), it.void, least))
         });
-        for (round, coin) in Vec::from_iter(withdrawn.map(|(round, it)| (*round, it.coin.clone())))
-        {
-            let deadline = self.height() + self.terms.timing.margin;
-            let job = Job { deadline: Some(deadline), ..self.respend(coin)? };
+        for (round, coin, earlier, least) in Vec::from_iter(due) {
+            let made = self.height();
+            let job = Job {
+                deadline: Some(made + self.terms.timing.margin),
+                ..self.respend(coin, least)?
+            };
             if let Some(commitment) = self.commitments.edit(&round) {
-                commitment.void = Some(job.tx.compute_txid());
+                commitment.void = Some(Void { txid: job.tx.compute_txid(), fee: job.fee, made });
             }
             self.commit(Batch::default())?;
+            earlier.map_or(Ok(()), |void| self.chain.cancel(void.txid))?;
             self.chain.submit(job)?;
         }
         Ok(())
+    }
+
+    /// The least fee of a new void, if one is due.
+    ///
+    /// A void must outbid the commitment and all that users have hung on it, which no fee rate
+    /// tells. So one that has not got into the mempool in a block gives way to a dearer one, for as
+    /// long as that costs less than paying for the forfeited VTXOs twice.
+    fn next_void_fee(&self, commitment: &Commitment) -> Option<Amount> {
+        if self.job_state(commitment.txid()) != Some(JobState::Cancelled) {
+            return None;
+        }
+        let Some(void) = commitment.void else { return Some(Amount::ZERO) };
+        let Some(state) = self.job_state(void.txid) else { return Some(void.fee) };
+        let at_risk: Amount =
+            commitment.forfeits.iter().map(|it| it.forfeit.vtxo.spec.amount).sum();
+        let most = at_risk.min(commitment.coin.1.value.checked_sub(DUST)?);
+        let is_refused = state == JobState::Waiting && void.made < self.height();
+        (is_refused && void.fee < most).then(|| most.min(void.fee * 4))
     }
 
     fn end_round(&mut self, round: u64, state: RoundState) -> Result<()> {

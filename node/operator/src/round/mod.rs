@@ -43,6 +43,9 @@ pub(crate) struct Rounds {
     rest_until: Option<Instant>,
     /// The change script of the next commitment, so that failed attempts use up no addresses.
     change: Option<ScriptBuf>,
+    /// The seats of the last attempt. While any of them waits, no newcomer is seated: otherwise
+    /// one user with many keys could spoil every attempt.
+    survivors: Vec<RequestId>,
     pub(crate) problem: Option<String>,
 }
 

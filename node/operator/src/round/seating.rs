@@ -34,7 +34,11 @@ struct Seats {
 
 impl Operator {
     pub(super) fn start_attempt(&mut self, now: Instant) -> Result<()> {
-        let waiting = self.queue.attended();
+        let mut waiting = self.queue.attended();
+        let survivors = std::mem::take(&mut self.rounds.survivors);
+        if waiting.iter().any(|(_, id)| survivors.contains(id)) {
+            waiting.retain(|(_, id)| survivors.contains(id));
+        }
         let Some((oldest, _)) = waiting.first() else {
             self.rounds.problem = None;
             return Ok(());
@@ -67,6 +71,7 @@ impl Operator {
             Attempt::new(&self.terms, Salt::random(), expiry, seats.participants, &funding)?;
         self.guard.reserve_attempt(&attempt)?;
         let deadline = now + millis(self.policy.round_timeout_ms);
+        self.rounds.survivors.clone_from(&seats.ids);
         self.rounds.running = Some(Running { attempt, seats: seats.ids, expiry, deadline });
         Ok(())
     }

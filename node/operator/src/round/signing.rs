@@ -132,6 +132,7 @@ impl Operator {
         }
         let outcome = attempt.finish(&self.keypair(KeyRole::Boarding)?)?;
         self.rounds.change = None;
+        self.rounds.survivors.clear();
         self.publish(outcome, seats, expiry)
     }
 }

@@ -5,8 +5,9 @@ use arktower_protocol::connector::SignedForfeit;
 use arktower_protocol::keychain::KeyRole;
 use arktower_protocol::units::Height;
 use arktower_store::Batch;
-use bitcoin::OutPoint;
+use bitcoin::{FeeRate, OutPoint};
 
+use super::STEP_VBYTES;
 use crate::fault::{Fault, Result};
 use crate::records::{self, Fate, Kind, Tracked, VTXOS};
 use crate::{ONE_BLOCK, Operator};
@@ -15,10 +16,14 @@ impl Operator {
     pub(super) fn answer_unrolled(&mut self) -> Result<()> {
         let unrolled = self.surfaced.iter().filter(|(_, it)| it.output.kind == Kind::Vtxo);
         let unrolled = unrolled.filter(|(_, it)| it.spent.is_none());
-        for (at, height) in Vec::from_iter(unrolled.map(|(at, it)| (*at, it.height))) {
-            let deadline = height + self.terms.timing.exit_delay - ONE_BLOCK;
-            match self.answer_vtxo(at, deadline) {
-                Ok(()) => {}
+        let rate = self.watch.fee_rate.unwrap_or(FeeRate::BROADCAST_MIN);
+        self.watch.backlog = 0;
+        for (at, surfaced) in Vec::from_iter(unrolled.map(|(at, it)| (*at, *it))) {
+            let deadline = surfaced.height + self.terms.timing.exit_delay - ONE_BLOCK;
+            // Dust is answered too, but last: a flood of it must not take every fee coin.
+            let is_dust = Some(surfaced.output.amount) < rate.fee_vb(STEP_VBYTES);
+            match self.answer_vtxo(at, Some(deadline).filter(|_| !is_dust)) {
+                Ok(is_answered) => self.watch.backlog += usize::from(is_answered),
                 Err(Fault::Fatal(fatal)) => return Err(fatal.into()),
                 Err(fault) => tracing::error!(vtxo = %at, %deadline, %fault, "cannot answer"),
             }
@@ -26,18 +31,20 @@ impl Operator {
         Ok(())
     }
 
-    fn answer_vtxo(&mut self, at: OutPoint, deadline: Height) -> Result<()> {
+    /// Tells whether the VTXO is spent, and so has an answer.
+    fn answer_vtxo(&mut self, at: OutPoint, deadline: Option<Height>) -> Result<bool> {
         let jobs = match self.store.get(&VTXOS, &at)?.map(|record| record.fate) {
             // The Ark transaction is left to whoever wants it: a long chain costs only them.
             Some(Fate::Paid { reset, .. }) => {
-                vec![Job::anchored(reset, Role::Reset, Some(deadline))]
+                vec![Job::anchored(reset, Role::Reset, deadline)]
             }
             Some(Fate::Forfeited { forfeit, connector_expiry }) => {
                 self.forfeit_jobs(&forfeit, connector_expiry, deadline)?
             }
-            _ => return Ok(()),
+            _ => return Ok(false),
         };
-        Ok(self.chain.submit_all(jobs)?)
+        self.chain.submit_all(jobs)?;
+        Ok(true)
     }
 
     /// The connector's path and the forfeit, which the guard signs only now.
@@ -45,12 +52,12 @@ impl Operator {
         &mut self,
         signed: &SignedForfeit,
         expiry: Height,
-        deadline: Height,
+        deadline: Option<Height>,
     ) -> Result<Vec<Job>> {
         let key = self.keypair(KeyRole::Connector)?;
         let signature = self.guard.sign_forfeit(&self.terms, &signed.forfeit)?;
         let forfeit = signed.complete(&self.terms, signature, &key)?;
-        let mut jobs = vec![Job::anchored(forfeit, Role::Forfeit, Some(deadline))];
+        let mut jobs = vec![Job::anchored(forfeit, Role::Forfeit, deadline)];
         let mut batch = Batch::default();
         for tx in signed.forfeit.connector.signed_path(&self.terms, &key)? {
             let txid = tx.compute_txid();

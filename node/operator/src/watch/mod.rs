@@ -24,10 +24,14 @@ const EVENTS_PER_TICK: usize = 100;
 const INTERVAL: Duration = Duration::from_secs(30);
 /// The fee reserve survives this rise of the fee rate, as an instance's plan does.
 const FEE_RISE: u64 = 20;
-/// Unrolled VTXOs that the reserve can answer at once. The rest of the wallet serves more.
+/// Unrolled VTXOs that the reserve is ready for before any has appeared.
 const ANSWERS: usize = 2;
-/// The deepest connector path and its forfeit, each at most 300 vB and with a fee child.
-const ANSWER_VBYTES: u64 = MAX_TREE_PATH as u64 * (300 + CHILD_VBYTES);
+/// The most that it grows to in a flood. Each answer takes one confirmed coin for a block.
+const MAX_ANSWERS: usize = 128;
+/// One transaction of an answer, with its fee child.
+const STEP_VBYTES: u64 = 300 + CHILD_VBYTES;
+/// The deepest connector path and its forfeit.
+const ANSWER_VBYTES: u64 = MAX_TREE_PATH as u64 * STEP_VBYTES;
 
 /// An output of the Ark that a block has made.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -45,6 +49,8 @@ pub(crate) struct Watch {
     due: Option<Instant>,
     /// The going fee rate at the last look.
     fee_rate: Option<FeeRate>,
+    /// Spent VTXOs on chain whose answer has not confirmed.
+    backlog: usize,
 }
 
 impl Watch {
@@ -195,15 +201,17 @@ impl Operator {
         let is_wound_down = self.totals().is_winding_down
             && self.commitments.is_empty()
             && self.surfaced.values().all(|surfaced| surfaced.output.kind == Kind::Connector);
-        let answers = if is_wound_down { 0 } else { ANSWERS };
+        let answers =
+            if is_wound_down { 0 } else { self.watch.backlog.clamp(ANSWERS, MAX_ANSWERS) };
         let (accusers, base_rate) = self.accusers();
         let disprove = || self.blueprint().weights().disprove.to_vbytes_ceil();
         let disproves = if accusers == 0 { 0 } else { disprove() * accusers as u64 };
-        let rate = base_rate.or(self.watch.fee_rate).unwrap_or(FeeRate::BROADCAST_MIN);
+        let going = self.watch.fee_rate.unwrap_or(FeeRate::BROADCAST_MIN);
+        let times = |rate: FeeRate, factor| rate.checked_mul(factor).unwrap_or(FeeRate::MAX);
         self.chain.set_reserve(ReserveNeed {
             vbytes: ANSWER_VBYTES * answers as u64 + disproves,
             claims: answers + accusers,
-            fee_rate: rate.checked_mul(FEE_RISE).unwrap_or(FeeRate::MAX),
+            fee_rate: times(base_rate.unwrap_or(going), FEE_RISE).max(times(going, 2)),
         });
     }
 }

@@ -81,7 +81,7 @@ impl Operator {
             // Nothing else spends from the wallet before the job holds the coin.
             self.chain.unlock(LABEL)?;
         }
-        let job = self.gather(&sources, rate, Role::Sweep)?;
+        let job = self.gather(&sources, fee(&sources, 0, rate), Role::Sweep)?;
         let sweep = Some((job.tx.compute_txid(), self.height()));
         for at in swept {
             self.surfaced.edit(&at).into_iter().for_each(|surfaced| surfaced.sweep = sweep);
@@ -128,17 +128,17 @@ impl Operator {
         Ok(free)
     }
 
-    /// A transaction that pays one of the wallet's coins back to the wallet.
-    pub(crate) fn respend(&mut self, coin: (OutPoint, TxOut)) -> Result<Job> {
+    /// A transaction that pays one of the wallet's coins back to the wallet, for `least` or more.
+    pub(crate) fn respend(&mut self, coin: (OutPoint, TxOut), least: Amount) -> Result<Job> {
         let rate = self.chain.fee_rate(self.terms.timing.margin)?;
         let sources = [Source::coin(coin)];
         // A fee child can add what a small coin cannot pay.
         let is_small = value(&sources) < fee(&sources, 0, rate) + DUST;
-        self.gather(&sources, if is_small { FeeRate::BROADCAST_MIN } else { rate }, Role::Reclaim)
+        let rate = if is_small { FeeRate::BROADCAST_MIN } else { rate };
+        self.gather(&sources, fee(&sources, 0, rate).max(least), Role::Reclaim)
     }
 
-    fn gather(&mut self, sources: &[Source], rate: FeeRate, role: Role) -> Result<Job> {
-        let fee = fee(sources, 0, rate);
+    fn gather(&mut self, sources: &[Source], fee: Amount, role: Role) -> Result<Job> {
         let Some(value) = value(sources).checked_sub(fee).filter(|value| *value >= DUST) else {
             return fail(ErrorKind::InsufficientFunds, "the outputs are worth less than their fee");
         };

@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod ark;
+mod attacks;
 mod instances;
 mod member;
 mod payments;

@@ -304,7 +304,7 @@ fn a_commitment_that_stays_unconfirmed_is_bumped_then_voided_then_retried() {
     ark.restart();
     assert_eq!(swaps[0].step(&mut ark), Response::Round(RoundStep::Committed(first)));
     refused(Payment::new(&[&coin], user()).ask(&mut ark), NotNow, "is in a round");
-    ark.mine(1);
+    ark.mine(2);
     let voided = swaps[0].coins.remove(0);
     assert_ne!(take_part(&mut ark, &mut swaps)[0], RoundStep::Committed(first));
     ark.mine(2);
@@ -342,7 +342,7 @@ fn a_commitment_whose_boarding_input_is_taken_back_is_retried_without_it() {
     ark.chain.mine_only(&[tx]).unwrap();
     ark.start().unwrap();
     assert_eq!(swaps[0].step(&mut ark), Response::Round(RoundStep::Committed(first)));
-    ark.mine(1);
+    ark.mine(2);
     swaps[1].step(&mut ark);
     assert_ne!(take_part(&mut ark, &mut swaps[..1])[0], RoundStep::Committed(first));
     refused(swaps[1].step(&mut ark), NotNow, "is spent");
