@@ -36,6 +36,8 @@ pub enum KeyRole {
     Disprove = 7,
     /// The operator's share of the collateral, and its Release.
     Collateral = 8,
+    /// Encrypts backups.
+    Backup = 9,
 }
 
 /// Why no keychain could be made. It never quotes the words.

@@ -16,8 +16,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 mod mirror;
+mod snapshot;
 
 pub use mirror::Mirror;
+pub use snapshot::Snapshot;
 
 /// Why the store could not be used. Callers treat every case as "unsafe to go on".
 #[derive(Debug, thiserror::Error)]

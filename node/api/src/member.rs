@@ -304,7 +304,7 @@ pub struct DisputeTransaction {
     /// Its id.
     #[schemars(with = "String")]
     pub txid: Txid,
-    /// `claim`, `assert`, `disprove`, `slash`, `release` or `reclaim`.
+    /// `claim`, `assert`, `disprove`, `slash`, `release` or `take_back`.
     pub role: String,
     /// The member whose graph it belongs to.
     #[schemars(with = "Option<String>")]

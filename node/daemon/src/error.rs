@@ -74,6 +74,19 @@ pub enum Error {
     /// The operator's engine cannot go on.
     #[error(transparent)]
     Operator(#[from] arktower_operator::Fatal),
+    /// A backup cannot be opened.
+    #[error("cannot restore {}: {cause}; check the file and the words", path.display())]
+    Backup {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong.
+        cause: &'static str,
+    },
+    /// A backup was asked of an operator.
+    #[error(
+        "an operator that is restored from a backup can sign twice or pay twice, so none is made; use mirrored disks and operator.guard_mirror"
+    )]
+    OperatorBackup,
     /// This part of the node panicked.
     #[error("the {0} crashed, which is a bug; start the node again, and report its log")]
     Panicked(&'static str),
@@ -84,6 +97,7 @@ impl Error {
     pub fn is_input(&self) -> bool {
         use Error::{Config, Exists, Mainnet, Mnemonic, NotInitialized};
         matches!(self, Config(_) | Mnemonic(_) | Exists(_) | NotInitialized(_) | Mainnet)
+            || matches!(self, Self::Backup { .. } | Self::OperatorBackup)
     }
 
     pub(crate) fn file(path: &Path) -> impl FnOnce(io::Error) -> Self {

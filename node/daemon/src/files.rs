@@ -37,8 +37,8 @@ pub(crate) fn read(path: &Path) -> Result<Option<Zeroizing<String>>, Error> {
 }
 
 /// Writes a file that does not exist yet.
-pub(crate) fn create(path: &Path, text: &str) -> Result<(), Error> {
-    let staged = stage(path, text).map_err(Error::file(path))?;
+pub(crate) fn create(path: &Path, contents: impl AsRef<[u8]>) -> Result<(), Error> {
+    let staged = stage(path, contents.as_ref()).map_err(Error::file(path))?;
     match staged.persist_noclobber(path).map_err(io::Error::from).and_then(|_| sync_folder(path)) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
             Err(Error::Exists(path.to_owned()))
@@ -50,7 +50,7 @@ pub(crate) fn create(path: &Path, text: &str) -> Result<(), Error> {
 /// Writes a file in one step. It appears locked, and stays so until the result is dropped.
 pub(crate) fn replace(path: &Path, text: &str) -> Result<File, Error> {
     let write = || {
-        let staged = stage(path, text)?;
+        let staged = stage(path, text.as_bytes())?;
         staged.as_file().lock()?;
         let file = staged.persist(path)?;
         sync_folder(path).map(|()| file)
@@ -59,9 +59,9 @@ pub(crate) fn replace(path: &Path, text: &str) -> Result<File, Error> {
 }
 
 /// A temporary file has mode 0600 from the start.
-fn stage(path: &Path, text: &str) -> io::Result<NamedTempFile> {
+fn stage(path: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
     let mut file = NamedTempFile::new_in(folder_of(path))?;
-    file.write_all(text.as_bytes())?;
+    file.write_all(contents)?;
     file.as_file().sync_all()?;
     Ok(file)
 }

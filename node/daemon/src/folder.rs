@@ -55,12 +55,7 @@ pub fn init(
     }
     let config = Config::new(folder, role, network, settings)?;
     let words = match mnemonic {
-        Some(words) => {
-            let words = words.trim_start_matches('\u{feff}').split_whitespace();
-            let mut words = Zeroizing::new(words.collect::<Vec<_>>().join(" "));
-            words.make_ascii_lowercase();
-            words
-        }
+        Some(words) => tidy_mnemonic(words),
         None => Keychain::generate_mnemonic()?,
     };
     let seed = network_seed(&Keychain::from_mnemonic(&words, network)?)?;
@@ -70,12 +65,20 @@ pub fn init(
     }
 
     DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(Error::file(folder))?;
-    files::create(&folder.join(files::MNEMONIC), &Zeroizing::new(format!("{}\n", *words)))?;
+    files::create(&folder.join(files::MNEMONIC), Zeroizing::new(format!("{}\n", *words)))?;
     new_token(folder)?;
     // Last, as it marks the folder as whole.
     let path = folder.join(files::CONFIG);
-    files::create(&path, &Zeroizing::new(config.template()))?;
+    files::create(&path, Zeroizing::new(config.template()))?;
     Ok(Initialized { mnemonic: words, peer_id: peer_name(peer_key(&seed)), config: path })
+}
+
+/// A mnemonic as it was typed or pasted, in lower case with single spaces.
+pub(crate) fn tidy_mnemonic(words: &str) -> Zeroizing<String> {
+    let words = words.trim_start_matches('\u{feff}').split_whitespace();
+    let mut words = Zeroizing::new(words.collect::<Vec<_>>().join(" "));
+    words.make_ascii_lowercase();
+    words
 }
 
 /// The mnemonic of the node in `folder`.

@@ -15,6 +15,7 @@
 #![cfg_attr(not(test), warn(clippy::indexing_slicing, clippy::expect_used, clippy::panic))]
 
 mod amount;
+mod backup;
 mod client;
 mod config;
 mod engine;
@@ -28,6 +29,7 @@ mod qr;
 mod webhook;
 
 pub use amount::{AmountError, parse_amount};
+pub use backup::{back_up, restore};
 pub use client::{Client, ClientError, EventStream, OperatorClient};
 pub use config::{Config, ConfigError, Overrides, Problem, Role, Source, parse_network};
 pub use error::Error;

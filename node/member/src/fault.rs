@@ -28,6 +28,9 @@ pub enum Fatal {
         "the data folder belongs to another mnemonic or network; restore the original settings"
     )]
     OtherOwner,
+    /// The follower would start again at the tip, and miss what happened since it stopped.
+    #[error("the data folder has lost its `chain` folder, which holds the wallet; put it back")]
+    ChainMissing,
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -6,6 +6,7 @@
 
 #![cfg_attr(not(test), warn(clippy::indexing_slicing, clippy::expect_used, clippy::panic))]
 
+mod backup;
 mod coin;
 mod exit;
 mod fault;
@@ -34,6 +35,7 @@ mod wallet;
 mod watch;
 mod withdraw;
 
+pub use backup::Backup;
 pub use fault::Fatal;
 pub use holdings::Holdings;
 pub use member::{Member, Now, Setup};

@@ -44,6 +44,8 @@ use crate::withdraw::Withdrawal;
 
 pub(crate) const COINS: &str = "coins";
 pub(crate) const COVERS: &str = "covers";
+pub(crate) const CURSORS: &str = "cursors";
+pub(crate) const RELEARNING: &str = "relearning";
 /// Different troubles that are logged once each, before the node forgets and logs them again.
 const REMEMBERED_TROUBLES: usize = 256;
 
@@ -78,6 +80,8 @@ pub(crate) struct Node {
     pub(crate) accusations: Mirror<OutPoint, Case>,
     /// How far each member's log, and the operator's inbox, has been read.
     pub(crate) cursors: Mirror<PeerKey, u64>,
+    /// Set from a restore until the ledger is whole again.
+    pub(crate) relearning: Mirror<(), ()>,
     /// Others' outputs that are on chain and spent in the ledger.
     pub(crate) guarded: Mirror<OutPoint, ()>,
     /// What was published for others, and its fee.
@@ -124,7 +128,8 @@ impl Node {
             bonds: Mirror::load(&store, "bonds")?,
             covers: Mirror::load(&store, COVERS)?,
             accusations: Mirror::load(&store, "accusations")?,
-            cursors: Mirror::load(&store, "cursors")?,
+            cursors: Mirror::load(&store, CURSORS)?,
+            relearning: Mirror::load(&store, RELEARNING)?,
             guarded: Mirror::load(&store, "guarded")?,
             favours: Mirror::load(&store, "favours")?,
             peers: Peers::default(),
@@ -157,6 +162,7 @@ impl Node {
         for payment in unjudged.map(|coin| coin.vtxo.outpoint.txid).collect::<Vec<_>>() {
             self.expect(payment);
         }
+        self.start_relearning()?;
         self.resume_wallet()?;
         self.resume_payments()
     }
@@ -176,6 +182,7 @@ impl Node {
         self.covers.flush(&mut batch)?;
         self.accusations.flush(&mut batch)?;
         self.cursors.flush(&mut batch)?;
+        self.relearning.flush(&mut batch)?;
         self.guarded.flush(&mut batch)?;
         self.favours.flush(&mut batch)?;
         Ok(self.store.write(batch)?)

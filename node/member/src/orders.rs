@@ -30,7 +30,16 @@ fn unknown<T>() -> Result<T> {
 }
 
 impl Node {
+    /// What spends from the wallet must know of the latest deposit.
+    fn look_for(&mut self, order: &Order) -> Result<()> {
+        if matches!(order, Order::Board(_) | Order::Withdraw(_)) {
+            self.look()?;
+        }
+        Ok(())
+    }
+
     pub(crate) fn quote(&mut self, order: &Order) -> Result<Quote> {
+        self.look_for(order)?;
         match order {
             Order::Board(board) => self.quote_boarding(board.amount_sat),
             Order::Pay(pay) => Ok(self.plan_payment(pay)?.quote()),
@@ -58,6 +67,7 @@ impl Node {
                 None => {}
             }
         }
+        self.look_for(order)?;
         // None of these writes, so that the order and its key are stored together.
         let id = match order {
             Order::Board(board) => self.board(board.amount_sat)?,

@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use arktower_gossip::{Command, Ticket, Verdict};
+use arktower_ledger::Extension;
 use arktower_protocol::Invalid;
 use arktower_protocol::bonded::{BondedSignature, DoubleSign};
 use arktower_protocol::history::{History, VerifiedHistory};
@@ -11,6 +12,7 @@ use arktower_protocol::manifest::PeerKey;
 use arktower_protocol::messages::member::{Broadcast, MemberRequest, Receipt};
 use arktower_protocol::messages::{Refusal, RefusalKind, Request, Response};
 use arktower_protocol::wire::Signed;
+use bitcoin::Txid;
 
 use crate::fault::{Fault, Result, invalid};
 use crate::node::Node;
@@ -41,10 +43,9 @@ impl Node {
     fn take_broadcast(&mut self, author: PeerKey, message: Broadcast) -> Result<Verdict> {
         let is_news = match message {
             Broadcast::Payment { history, wants_receipts } => {
-                let history = self.take_history(&history)?;
-                let clean = self.ledger.evidence().is_none();
-                if wants_receipts && clean && !self.ledger.conflicts(&history)? {
-                    let receipt = Receipt { payment: history.tip().txid() };
+                let (payment, is_locked) = self.take_payment(&history)?;
+                if wants_receipts && is_locked && !self.is_relearning() {
+                    let receipt = Receipt { payment };
                     let receipt = MemberRequest::Receipt(Signed::new(self.ark, &self.key, receipt));
                     self.outbox.request(None, author, Request::Member(receipt));
                 }
@@ -55,6 +56,23 @@ impl Node {
             Broadcast::Settled(notice) => self.ledger.settle(&notice)?,
         };
         Ok(if is_news { Verdict::Accept } else { Verdict::Ignore })
+    }
+
+    /// Records a payment, and tells whether the ledger has locked its paths for it.
+    fn take_payment(&mut self, history: &History) -> Result<(Txid, bool)> {
+        let is_others = |extension: &Extension| {
+            let (tip, me) = (extension.tip(), self.me);
+            tip.inputs().iter().chain(tip.outputs()).all(|vtxo| vtxo.spec.owner != me)
+        };
+        // Most payments are between others and add one step to what is known.
+        if let Some(extension) = self.ledger.verify_extension(history)?.filter(is_others) {
+            let evidence = self.ledger.record_extension(&extension)?.evidence;
+            self.found(evidence)?;
+            return Ok((extension.tip().txid(), self.ledger.locks(&extension)?));
+        }
+        let history = self.take_history(history)?;
+        let is_locked = self.ledger.evidence().is_none() && !self.ledger.conflicts(&history)?;
+        Ok((history.tip().txid(), is_locked))
     }
 
     /// Verifies and records a history from anywhere, and takes what it pays to this node.
@@ -130,7 +148,7 @@ impl Node {
 
     fn take_logged(&mut self, item: Broadcast) -> Result<()> {
         match item {
-            Broadcast::Payment { history, .. } => self.take_history(&history).map(drop),
+            Broadcast::Payment { history, .. } => self.take_payment(&history).map(drop),
             Broadcast::DoubleSign(pair) => {
                 let evidence = DoubleSign::verify(self.terms.keys.bonded, *pair);
                 self.spread_evidence(evidence.map_err(invalid)?)
@@ -153,6 +171,7 @@ impl Node {
         }
         if page.complete {
             self.peers.handle_log_end(peer);
+            self.finish_relearning();
             self.reconsider();
         }
         Ok(())

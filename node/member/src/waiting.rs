@@ -56,9 +56,13 @@ impl Waiting {
             Some(found) if found == owner => {}
             Some(_) => return Err(Fatal::OtherOwner),
         }
+        let terms = store.get(&TERMS, &())?;
+        if terms.is_some() && !dir.join("chain").exists() {
+            return Err(Fatal::ChainMissing);
+        }
         Ok(Self {
             chain: Chain::open(&dir.join("chain"), network, &keychain, chain)?,
-            terms: store.get(&TERMS, &())?,
+            terms,
             operator: Link::new(operator),
             outbox: Outbox::default(),
             dir,

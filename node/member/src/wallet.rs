@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use arktower_api::FeeReserve;
 use arktower_chain::{Bump, Job, JobState, Prepared, ReserveNeed, Role};
+use arktower_dispute::RIVAL_SLASH;
 use arktower_protocol::crypto::Salt;
 use arktower_protocol::units::{Blocks, Height};
 use bitcoin::hex::DisplayHex;
@@ -138,7 +139,8 @@ impl Node {
         let mut base = FeeRate::BROADCAST_MIN;
         for cover in self.live_covers() {
             let weights = self.blueprint().weights();
-            vbytes += (weights.claim + weights.assert + weights.slash).to_vbytes_ceil();
+            vbytes +=
+                (weights.claim + weights.assert + weights.slash + RIVAL_SLASH).to_vbytes_ceil();
             base = base.max(cover.manifest().instance.fee_rate);
         }
         let surge = base.checked_mul(SURGE).unwrap_or(FeeRate::MAX);

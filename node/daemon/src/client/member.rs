@@ -52,6 +52,18 @@ impl Client {
         self.get(&format!("history?after={after}&limit={limit}"))
     }
 
+    /// Every activity with an id above `after`, oldest first.
+    pub fn history_after(&self, after: u64) -> Result<Vec<Activity>> {
+        let mut all: Vec<Activity> = Vec::new();
+        loop {
+            let page = self.history(all.last().map_or(after, |last| last.id), 1_000)?;
+            if page.is_empty() {
+                return Ok(all);
+            }
+            all.extend(page);
+        }
+    }
+
     /// One activity.
     pub fn activity(&self, id: u64) -> Result<Activity> {
         self.get(&format!("history/{id}"))

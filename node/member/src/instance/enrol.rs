@@ -31,6 +31,8 @@ const MAX_UNFUNDED: usize = 4;
 pub(crate) struct Consent {
     max_bond: Amount,
     pub(super) activity: ActivityId,
+    /// The latest offer that was taken up, and its bond, so that setup can go on after a restart.
+    applied: Option<(Offer, OutPoint)>,
 }
 
 /// The setup in progress. It is never stored, so a secret nonce cannot outlive a restart.
@@ -107,7 +109,7 @@ impl Node {
         if self.live_covers().next().is_some() {
             self.journal.end(activity, ActivityStatus::Done, None)?;
         }
-        self.consent.insert((), Consent { max_bond, activity });
+        self.consent.insert((), Consent { max_bond, activity, applied: None });
         Ok(activity)
     }
 
@@ -189,8 +191,17 @@ impl Node {
             )));
         }
         self.check_offer(&offer.instance)?;
+        let bond = self.bond_for(&offer.instance)?;
+        self.consent
+            .edit(&())
+            .into_iter()
+            .for_each(|consent| consent.applied = Some((offer, bond)));
+        self.enrol(offer, bond)
+    }
+
+    fn enrol(&mut self, offer: Offer, bond: OutPoint) -> Result<SetupReply> {
         let application = Application {
-            bond: self.bond_for(&offer.instance)?,
+            bond,
             peer: self.peer.key,
             addresses: self.peer.addresses.clone(),
             quota: self.policy.quota_sat,
@@ -208,6 +219,10 @@ impl Node {
         let name = Some((draft.manifest.id(), draft.collateral));
         if self.enrolment.draft != name {
             let tip = self.look()?;
+            let applied = self.consent.get(&()).and_then(|consent| consent.applied);
+            if let Some((offer, bond)) = applied.filter(|_| self.enrolment.applicant.is_none()) {
+                self.enrol(offer, bond)?;
+            }
             let Some((_, applicant)) = &self.enrolment.applicant else { return Ok(None) };
             let drafted = applicant.accept(self.blueprint(), &self.keychain, draft, tip)?;
             self.enrolment.stage = Some(Stage::Drafted(Box::new(drafted)));

@@ -42,6 +42,8 @@ pub(crate) struct Swap {
     /// The request that stands, if any.
     request: Option<(Signed<RoundRequest>, Participant)>,
     requests: u8,
+    /// How often the operator has called an input unknown.
+    doubts: u8,
     since: Height,
 }
 
@@ -126,8 +128,10 @@ impl Node {
 
     fn start_swap(&mut self, activity: ActivityId, wish: Wish) {
         self.assign(&wish.coins, Task::Swapping(activity));
-        self.swaps
-            .insert(activity, Swap { wish, request: None, requests: 0, since: self.height() });
+        self.swaps.insert(
+            activity,
+            Swap { wish, request: None, requests: 0, doubts: 0, since: self.height() },
+        );
     }
 
     /// Makes a new request for a swap that has none.
@@ -144,6 +148,21 @@ impl Node {
         let mined = self.deposits.values().find(|deposit| deposit.activity == activity);
         let fee = fee + mined.map_or(Amount::ZERO, |deposit| deposit.funding_fee);
         Ok(self.journal.update(activity, |entry| (entry.amount, entry.fee) = (amount, fee))?)
+    }
+
+    /// A sender may have kept its payment from the operator, which is soon mended. If it is not, one
+    /// of the coins is no coin of the operator's, and must not hold up the others.
+    fn handle_unknown_input(&mut self, activity: ActivityId, refusal: &Refusal) -> Result<()> {
+        let Some(swap) = self.swaps.get(&activity) else { return Ok(()) };
+        let (coins, doubts) = (swap.wish.coins.clone(), swap.doubts);
+        if coins.len() > 1 {
+            if doubts >= MAX_REQUESTS {
+                return self.cancel_swap(activity, refusal);
+            }
+            self.swaps.edit(&activity).into_iter().for_each(|swap| swap.doubts += 1);
+        }
+        self.complete_parents(&coins);
+        self.note_delay(activity, refusal)
     }
 
     /// The operator has refused or dropped the request.

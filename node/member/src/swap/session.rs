@@ -91,14 +91,13 @@ impl Node {
         response: Option<Response>,
     ) -> Result<()> {
         self.rest(Topic::Round(activity), RETRY);
-        let Some(swap) = self.swaps.get(&activity) else { return Ok(()) };
+        if !self.swaps.contains_key(&activity) {
+            return Ok(());
+        }
         match response {
             Some(Response::Refused(refusal)) => match refusal.kind {
                 RefusalKind::NotNow => self.note_delay(activity, &refusal),
-                RefusalKind::UnknownInput => {
-                    self.complete_parents(&swap.wish.coins.clone());
-                    self.note_delay(activity, &refusal)
-                }
+                RefusalKind::UnknownInput => self.handle_unknown_input(activity, &refusal),
                 _ => self.handle_refused_swap(activity, &refusal),
             },
             Some(Response::Round(RoundStep::Dropped(refusal))) => {

@@ -1,0 +1,89 @@
+//! A member's backup file: a header, then everything else under ChaCha20-Poly1305.
+//!
+//! The key comes from the mnemonic and the header's salt, so a backup needs no passphrase to make,
+//! and is useless without the words.
+
+use std::fs::{DirBuilder, File};
+use std::io::Read;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use arktower_member::Backup;
+use arktower_protocol::keychain::{KeyRole, Keychain};
+use arktower_protocol::wire;
+use bitcoin::Network;
+use bitcoin::p2p::Magic;
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::{Config, Error, Role, files, folder};
+
+const MAGIC: &[u8; 18] = b"arktower backup 1\n";
+/// The magic, the network's four bytes, and a salt.
+const HEADER_BYTES: usize = MAGIC.len() + 4 + 32;
+const MAX_BYTES: usize = 1 << 30;
+/// The small files that are saved. The config comes last, as it marks a folder as whole.
+const FILES: [&str; 3] = [files::PORTS, files::CURSOR, files::CONFIG];
+
+#[derive(Serialize, Deserialize)]
+struct Contents {
+    files: [Option<String>; FILES.len()],
+    databases: Backup,
+}
+
+/// Each header has its own key, which seals one message, so the nonce can be fixed.
+fn cipher(words: &str, network: Network, header: &[u8]) -> Result<(LessSafeKey, Nonce), Error> {
+    let secret = Keychain::from_mnemonic(words, network)?.secret(KeyRole::Backup, header)?;
+    let key =
+        UnboundKey::new(&CHACHA20_POLY1305, &*secret).map_err(|_| Error::Panicked("cipher"))?;
+    Ok((LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12])))
+}
+
+/// Writes an encrypted backup of a member to a new `file`, whether or not the node is running.
+pub fn back_up(config: &Config, file: &Path) -> Result<(), Error> {
+    if config.role() == Role::Operator {
+        return Err(Error::OperatorBackup);
+    }
+    let (folder, network) = (config.folder(), config.network());
+    let mut contents = Contents { files: Default::default(), databases: Backup::take(folder)? };
+    for (slot, name) in contents.files.iter_mut().zip(FILES) {
+        *slot = files::read(&folder.join(name))?.map(|text| text.to_string());
+    }
+    let header = [&MAGIC[..], &network.magic().to_bytes(), &rand::random::<[u8; 32]>()].concat();
+    let (key, nonce) = cipher(&folder::read_mnemonic(folder)?, network, &header)?;
+    let mut sealed = wire::encode(&contents);
+    key.seal_in_place_append_tag(nonce, Aad::empty(), &mut sealed)
+        .map_err(|_| Error::Panicked("cipher"))?;
+    files::create(file, [header, sealed].concat())
+}
+
+/// Makes a member in `folder`, which must be empty or absent, from a backup and its mnemonic.
+pub fn restore(folder: &Path, file: &Path, mnemonic: &str) -> Result<(), Error> {
+    if let Some(entry) = folder.read_dir().ok().and_then(|mut entries| entries.next()?.ok()) {
+        return Err(Error::Exists(entry.path()));
+    }
+    let mut bytes = Zeroizing::new(Vec::new());
+    File::open(file)
+        .and_then(|file| file.take(MAX_BYTES as u64).read_to_end(&mut bytes))
+        .map_err(Error::file(file))?;
+    let unreadable = |cause| Error::Backup { path: file.to_owned(), cause };
+    let foreign = || unreadable("it is no backup, or is from a later version");
+    let (header, sealed) = bytes.split_at_mut_checked(HEADER_BYTES).ok_or_else(foreign)?;
+    let magic = header.strip_prefix(MAGIC).and_then(<[u8]>::first_chunk);
+    let network = magic.and_then(|magic| Network::from_magic(Magic::from_bytes(*magic)));
+    let words = folder::tidy_mnemonic(mnemonic);
+    let (key, nonce) = cipher(&words, network.ok_or_else(foreign)?, header)?;
+    let opened = key.open_in_place(nonce, Aad::empty(), sealed);
+    let opened = opened.map_err(|_| unreadable("it belongs to another mnemonic, or is damaged"))?;
+    let contents: Contents = wire::decode(opened, MAX_BYTES).map_err(|_| foreign())?;
+
+    DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(Error::file(folder))?;
+    contents.databases.restore(folder)?;
+    files::create(&folder.join(files::MNEMONIC), Zeroizing::new(format!("{}\n", *words)))?;
+    folder::new_token(folder)?;
+    let mut saved = FILES.into_iter().zip(contents.files);
+    saved.try_for_each(|(name, text)| {
+        text.map_or(Ok(()), |text| files::create(&folder.join(name), text))
+    })
+}
