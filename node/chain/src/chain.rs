@@ -26,7 +26,8 @@ pub struct Config {
     pub transport: Box<dyn Transport>,
     /// The highest rate to pay for a transaction and its fee child together.
     pub max_fee_rate: FeeRate,
-    /// The first block that a new node reads. Without one, it starts after the tip.
+    /// The first block that a new node reads. Without one, it starts after the tip, or before
+    /// its first address if that is older.
     pub birthday: Option<Height>,
 }
 

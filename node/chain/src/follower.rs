@@ -10,16 +10,20 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
 use crate::rpc::{Rpc, Survey};
-use crate::sight::View;
+use crate::sight::{View, unix_time};
 use crate::{Alarm, Blind, ChainError, RpcError};
 
 const POSITION: Table<(), Position> = Table::new("position");
 const HASHES: Table<Height, BlockHash> = Table::new("hash");
 const ALARM: Table<(), Alarm> = Table::new("alarm");
+/// When the first address was handed out, in Unix seconds, if the node had no position then.
+const FIRST_ADDRESS: Table<(), u64> = Table::new("first_address");
 
 const ONE: Blocks = Blocks::new(1);
 /// Hashes that a new node keeps from before its start, to measure a reorg that reaches there.
 const LOOK_BACK: Blocks = Blocks::new(144);
+/// How far a block's median time may be behind this machine's clock when it is mined.
+const CLOCK_MARGIN: Duration = Duration::from_secs(12 * 60 * 60);
 /// How often to ask more of Core than its tip while that stays the same.
 const SURVEY_INTERVAL: Duration = Duration::from_secs(30);
 
@@ -113,6 +117,14 @@ impl Follower {
         }
     }
 
+    /// An address can be paid while Core is still down or syncing, so the start must lie before it.
+    pub(crate) fn note_address(&self) -> Result<()> {
+        if self.position.is_none() && self.store.get(&FIRST_ADDRESS, &())?.is_none() {
+            self.store.put(&FIRST_ADDRESS, &(), &unix_time().as_secs())?;
+        }
+        Ok(())
+    }
+
     pub(crate) fn clear_alarm(&mut self) -> Result<()> {
         self.store.delete(&ALARM, &())?;
         self.alarm = None;
@@ -171,9 +183,25 @@ impl Follower {
         Ok(Some(event))
     }
 
+    /// The first block that a new node must read, if it is to read any old one.
+    fn first_block(&self, rpc: &Rpc, survey: &Survey) -> Result<Option<Height>> {
+        let (None, Some(time)) = (self.birthday, self.store.get(&FIRST_ADDRESS, &())?) else {
+            return Ok(self.birthday);
+        };
+        let first = rpc.first_since(time.saturating_sub(CLOCK_MARGIN.as_secs()), survey.blocks)?;
+        if let Some(kept) = survey.first_kept.filter(|kept| *kept > first) {
+            tracing::warn!(
+                "Core has pruned the blocks below {kept}; if one of them paid this node, restore it \
+                 with birthday {first} on a Core that has them"
+            );
+        }
+        Ok(survey.first_kept.max(Some(first)))
+    }
+
     fn start(&mut self, rpc: &Rpc, survey: &Survey) -> Result<Position> {
         survey.check_synced(self.network)?;
-        let height = self.birthday.map_or(survey.blocks, |first| survey.blocks.min(first - ONE));
+        let birthday = self.first_block(rpc, survey)?;
+        let height = birthday.map_or(survey.blocks, |first| survey.blocks.min(first - ONE));
         let first = height - LOOK_BACK;
         let mut batch = Batch::default();
         let mut last = None;

@@ -100,6 +100,10 @@ impl fmt::Display for Alarm {
     }
 }
 
+pub(crate) fn unix_time() -> Duration {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+}
+
 /// What was true when the node last surveyed Core and found itself at the tip.
 pub(crate) struct View {
     pub(crate) surveyed: Instant,
@@ -110,8 +114,7 @@ pub(crate) struct View {
 
 impl View {
     pub(crate) fn new(survey: &Survey, network: Network, now: Instant) -> Self {
-        let unix = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        let age = unix.saturating_sub(Duration::from_secs(survey.time));
+        let age = unix_time().saturating_sub(Duration::from_secs(survey.time));
         Self { surveyed: now, heard: now, tip_age: (network != Network::Regtest).then_some(age) }
     }
 

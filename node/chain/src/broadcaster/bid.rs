@@ -40,6 +40,13 @@ pub(super) struct Offer {
     pub(super) short: Option<Obstacle>,
 }
 
+impl Offer {
+    /// Fails unless it pays the whole bid.
+    pub(super) fn whole(mut self) -> Result<Self, Obstacle> {
+        self.short.take().map_or(Ok(self), Err)
+    }
+}
+
 impl Bid {
     fn vbytes(&self, coins: usize) -> u64 {
         (FRAME + self.hook.1 + KEY_INPUT * coins as u64 + TAPROOT_OUTPUT).to_vbytes_ceil()
@@ -67,12 +74,18 @@ impl Bid {
         self.parent.lift(self.rate, vbytes).max(self.least(vbytes))
     }
 
+    /// Keeps the coins of the child that it replaces, unless they leave no room for larger ones.
+    pub(super) fn fund(&self, held: Vec<Coin>, pool: Vec<Coin>) -> Result<Offer, Obstacle> {
+        match self.top_up(held.clone(), pool.clone()) {
+            whole @ Ok(Offer { short: None, .. }) => whole,
+            short => {
+                self.top_up(Vec::new(), [held, pool].concat()).and_then(Offer::whole).or(short)
+            }
+        }
+    }
+
     /// Adds to `coins` from `pool` as few as will pay.
-    pub(super) fn fund(
-        &self,
-        mut coins: Vec<Coin>,
-        mut pool: Vec<Coin>,
-    ) -> Result<Offer, Obstacle> {
+    fn top_up(&self, mut coins: Vec<Coin>, mut pool: Vec<Coin>) -> Result<Offer, Obstacle> {
         pool.retain(|coin| coin.value() > input_cost(self.rate));
         let funds = |coins: &[Coin]| sum([self.hook.0, value(coins)]);
         let gap = |coins: &[Coin], count| less(sum([self.fee(count), DUST]), funds(coins));
@@ -143,6 +156,14 @@ mod tests {
             assert!((limit - 58..=limit).contains(&offer.paid.vbytes), "{offer:?}");
             assert!(matches!(offer.short, Some(Obstacle::NoFeeCoin { .. })));
         }
+    }
+
+    #[test]
+    fn a_child_that_is_full_of_small_coins_gives_them_up_for_a_deposit() {
+        let bid = bid(2, 99_000);
+        let full = bid.fund(vec![], coins(&[4_000; 100])).unwrap();
+        let offer = bid.fund(full.coins, coins(&[2_000_000])).unwrap();
+        assert_eq!((offer.coins, offer.short), (coins(&[2_000_000]), None));
     }
 
     #[test]

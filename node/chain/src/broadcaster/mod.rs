@@ -2,6 +2,7 @@
 
 mod bid;
 mod book;
+mod funding;
 mod job;
 mod pass;
 mod record;

@@ -154,7 +154,7 @@ impl Chain {
         let (mut asked, mut outpoints) = (Vec::new(), Vec::new());
         for record in self.book.records.values() {
             if let Some(input) = record.spends().next()
-                && (record.in_mempool || record.pending_child().is_some())
+                && record.may_hold_coins()
             {
                 asked.push(record.txid);
                 outpoints.extend([input, record.hook.as_ref().map_or(input, |hook| hook.outpoint)]);

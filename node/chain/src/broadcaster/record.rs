@@ -183,13 +183,21 @@ impl Record {
         self.child = spender.filter(|txid| self.children.iter().any(|child| child.txid == *txid));
     }
 
-    fn current_child(&self) -> Option<&Child> {
+    pub(super) fn current_child(&self) -> Option<&Child> {
         self.children.iter().find(|child| Some(child.txid) == self.child)
     }
 
     /// The child that holds fee coins.
     pub(crate) fn pending_child(&self) -> Option<&Child> {
         self.current_child().filter(|_| self.hook.as_ref().is_some_and(|hook| hook.spent.is_none()))
+    }
+
+    /// Whether the mempool may hold it or a child of it. Anyone can bring back what was once sent.
+    pub(super) fn may_hold_coins(&self) -> bool {
+        let has_free_hook = self.hook.as_ref().is_some_and(|hook| hook.spent.is_none());
+        self.in_mempool
+            || (self.is_open() && self.sent.is_some())
+            || (self.conflict.is_none() && has_free_hook && !self.children.is_empty())
     }
 
     pub(super) fn fee(&self) -> Amount {

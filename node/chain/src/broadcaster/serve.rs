@@ -10,10 +10,10 @@ use bitcoin::{Amount, FeeRate, Transaction, TxOut, Txid};
 use super::bid::{Bid, Offer};
 use super::pass::Pass;
 use super::record::{Child, Hook, Record};
-use super::{Bump, Obstacle};
+use super::{Bump, Obstacle, Role};
 use crate::error::Result;
-use crate::fee::{ANCHOR_INPUT, KEY_INPUT, Paid, RELAXED, above, times};
-use crate::wallet::{Coin, Standing};
+use crate::fee::{ANCHOR_INPUT, KEY_INPUT, Paid, RELAXED, above, sum, times};
+use crate::wallet::Coin;
 use crate::{Chain, ChainError};
 
 /// With this few blocks left, each one missed doubles the rate. That covers a 32-fold rise which
@@ -27,7 +27,11 @@ struct Situation<'a> {
     /// Other spends of its inputs.
     rivals: BTreeSet<Txid>,
     /// The spend of its hook, whoever made it.
+    spender: Option<Txid>,
+    /// What that pays.
     child: Option<Paid>,
+    /// The value of its confirmed inputs.
+    worth: Amount,
     /// The blocks in which it can still confirm in time.
     slack: Option<Blocks>,
 }
@@ -70,7 +74,11 @@ impl Chain {
         let child = spender.map(|txid| self.rpc.family(txid)).transpose()?.flatten();
         let slack = pass.deadlines.get(&record.txid).map(|deadline| deadline.since(pass.tip));
         let record = &self.book.records.get(&record.txid).unwrap_or(record).clone();
-        self.raise(&Situation { record, in_mempool, rivals, child, slack }, pass)
+        let worth = sum(inputs.iter().filter_map(|state| match state {
+            OutputState::Confirmed { output, .. } => Some(output.value),
+            _ => None,
+        }));
+        self.raise(&Situation { record, in_mempool, rivals, spender, child, worth, slack }, pass)
     }
 
     fn stored(&self, record: &Record) -> Result<Transaction> {
@@ -89,12 +97,23 @@ impl Chain {
         // Aim at half the time left, to have the other half for a second try.
         let target = job.slack.map_or(RELAXED, |slack| Blocks::new(slack.get() / 2).min(RELAXED));
         let estimate = pass.rate(self, target)?;
+        let inherited = self.parents_rate(job.record, pass);
         let memo = self.book.memo(job.record.txid);
         if let Some((_, rate)) = memo.stood.take_if(|(height, _)| *height < pass.tip) {
             memo.missed = Some(rate);
         }
         let is_urgent = job.slack.is_some_and(|slack| slack > Blocks::ZERO && slack < URGENT);
-        Ok(memo.missed.filter(|_| is_urgent).map_or(estimate, |rate| times(rate, 2).max(estimate)))
+        let learnt = memo.missed.map(|rate| times(rate, 2)).max(inherited);
+        Ok(learnt.filter(|_| is_urgent).map_or(estimate, |rate| rate.max(estimate)))
+    }
+
+    /// What this node paid to get a parent into the tip. The parent may have used up the slack in
+    /// finding that rate, and left no blocks in which to find it again.
+    fn parents_rate(&self, record: &Record, pass: &Pass) -> Option<FeeRate> {
+        (record.spends().filter_map(|at| self.book.records.get(&at.txid)))
+            .filter(|parent| parent.confirmed == Some(pass.tip))
+            .filter_map(|parent| Some((parent.paid + parent.current_child()?.paid).rate()))
+            .max()
     }
 
     /// The job with those of its unconfirmed ancestors that pay less than `rate`.
@@ -148,8 +167,10 @@ impl Chain {
         let mut displaced = Vec::from_iter(job.child);
         for rival in &job.rivals {
             let Some(family) = self.rpc.family(*rival)? else { continue };
-            // Honest members' Slashes conflict too, and must not bid each other up to the cap.
-            let must_win = job.slack.is_some_and(|slack| slack < URGENT) && !was_bumped;
+            // A rival that pays enough ends the job with the next block, however far its deadline.
+            // But honest members' Slashes conflict too, and any of them will do.
+            let is_race = record.role != Role::Slash && family.fee < job.worth / 2;
+            let must_win = job.slack.is_some_and(|slack| is_race || slack < URGENT) && !was_bumped;
             if self.book.is_live(*rival) || (family.rate() >= rate && !must_win) {
                 return Ok(Some(Obstacle::Contested(*rival)));
             }
@@ -174,7 +195,7 @@ impl Chain {
             cap,
             displaced,
         };
-        match self.find_coins(record, bid, pass) {
+        match self.fund_child(record, job.spender, &bid, pass)? {
             Ok((offer, victim)) => Ok(self.send_child(job, hook, offer, victim, pass)?.or(capped)),
             Err(obstacle) => Ok(Some(obstacle)),
         }
@@ -184,43 +205,6 @@ impl Chain {
     fn is_free(&self, hook: &Hook) -> bool {
         let is_spent = || self.book.live().any(|job| job.spends().any(|at| at == hook.outpoint));
         hook.kind != Bump::Wallet || !(self.wallet.is_locked(hook.outpoint) || is_spent())
-    }
-
-    fn child_coins(&self, record: &Record) -> Vec<Coin> {
-        let coins = record.pending_child().into_iter().flat_map(|child| &child.coins);
-        coins.filter_map(|at| self.wallet.coin(*at)).collect()
-    }
-
-    /// Pays from confirmed coins that no other child uses, so that a pin on one job reaches no
-    /// other. Failing that, takes the coins of a job with a later deadline, and names it.
-    fn find_coins(
-        &self,
-        record: &Record,
-        bid: Bid,
-        pass: &Pass,
-    ) -> Result<(Offer, Option<Txid>), Obstacle> {
-        let mut pool = self.purse();
-        pool.retain(|coin| coin.standing == Standing::Confirmed);
-        let own = self.child_coins(record);
-        let offer = bid.fund(own.clone(), pool.clone());
-        if matches!(offer, Ok(Offer { short: None, .. }) | Err(Obstacle::FeeCap { .. })) {
-            return offer.map(|offer| (offer, None));
-        }
-        let mut later: Vec<_> = self
-            .book
-            .live()
-            .filter(|other| pass.rank(other.txid) > pass.rank(record.txid))
-            .collect();
-        later.sort_by_key(|other| pass.rank(other.txid));
-        let taken = later.into_iter().rev().find_map(|victim| {
-            let child = victim.pending_child().filter(|child| !child.coins.is_empty())?;
-            let mut bid = bid.clone();
-            bid.rate = bid.rate.max(above((victim.paid + child.paid).rate())).min(bid.cap);
-            bid.displaced.push(child.paid);
-            let offer = bid.fund([own.clone(), self.child_coins(victim)].concat(), pool.clone());
-            Some((offer.ok().filter(|offer| offer.short.is_none())?, Some(victim.txid)))
-        });
-        taken.map_or(offer.map(|offer| (offer, None)), Ok)
     }
 
     fn send_child(

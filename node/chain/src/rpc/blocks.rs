@@ -36,6 +36,11 @@ struct NetworkInfo {
 }
 
 #[derive(Deserialize)]
+struct Header {
+    mediantime: u64,
+}
+
+#[derive(Deserialize)]
 struct VerboseBlock {
     hash: BlockHash,
     height: Height,
@@ -81,6 +86,18 @@ impl Rpc {
         let calls = (first.get()..=last.get()).map(|height| call("getblockhash", json!([height])));
         let replies = self.batch(&calls.collect::<Vec<_>>())?.0;
         replies.map_while(|reply| reply.read_unless(OUT_OF_RANGE).transpose()).collect()
+    }
+
+    /// The first block up to `tip` whose median time is at least `time`, or else the one after.
+    pub(crate) fn first_since(&self, time: u64, tip: Height) -> Result<Height, RpcError> {
+        let (mut low, mut high) = (0, tip.get().saturating_add(1));
+        while low < high {
+            let middle = low.midpoint(high);
+            let hash: BlockHash = self.ask("getblockhash", json!([middle]))?.read()?;
+            let header: Header = self.ask("getblockheader", json!([hash]))?.read()?;
+            (low, high) = if header.mediantime < time { (middle + 1, high) } else { (low, middle) };
+        }
+        Ok(Height::new(low))
     }
 
     /// A block and its parent's hash, unless Core has never heard of it.

@@ -16,6 +16,9 @@ use ureq::http::Uri;
 use super::{Call, Refusal, RpcError, Transport};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a Core that has hung gets to show that it is back.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+const PROBE: &str = r#"[{"jsonrpc":"2.0","id":0,"method":"getbestblockhash","params":[]}]"#;
 const MAX_COOKIE_BYTES: u64 = 1024;
 /// Far above a batch of outputs, or the hex of the largest transaction.
 const MAX_ANSWER_BYTES: u64 = 32 << 20;
@@ -91,8 +94,8 @@ impl HttpTransport {
         Ok(header)
     }
 
-    fn post(&self, body: &str, limit: u64) -> Result<Vec<u8>, RpcError> {
-        self.agent
+    fn post(&self, agent: &Agent, body: &str, limit: u64) -> Result<Vec<u8>, RpcError> {
+        agent
             .post(&self.url)
             .header("Authorization", self.authorization()?)
             .content_type("application/json")
@@ -109,15 +112,22 @@ impl HttpTransport {
 
     fn exchange(&self, body: &str, limit: u64) -> Result<Vec<u8>, RpcError> {
         // Fail at once for a while, or a hung Core would take all of the engine thread's time.
-        let resting = |since: Instant| since.elapsed() < self.timeout;
-        if self.timed_out_at.get().is_some_and(resting) {
-            return Err(RpcError::TimedOut);
+        if let Some(since) = self.timed_out_at.get() {
+            if since.elapsed() < self.timeout {
+                return Err(RpcError::TimedOut);
+            }
+            let hasty = agent(self.timeout.min(PROBE_TIMEOUT));
+            let is_hung = self.post(&hasty, PROBE, MAX_ANSWER_BYTES) == Err(RpcError::TimedOut);
+            self.timed_out_at.set(is_hung.then(Instant::now));
+            if is_hung {
+                return Err(RpcError::TimedOut);
+            }
         }
-        let mut outcome = self.post(body, limit);
+        let mut outcome = self.post(&self.agent, body, limit);
         // A restarted Core has dropped the kept connection and changed its cookie.
         if let Err(RpcError::Unauthorized | RpcError::Unreachable(_)) = outcome {
             self.authorization.take();
-            outcome = self.post(body, limit);
+            outcome = self.post(&self.agent, body, limit);
         }
         if outcome == Err(RpcError::TimedOut) {
             self.timed_out_at.set(Some(Instant::now()));
@@ -205,6 +215,25 @@ mod tests {
         let body = r#"[{"id":1,"error":{"code":-5,"message":"no"}},{"id":0,"result":7}]"#;
         let refusal = Refusal { code: -5, message: "no".into() };
         assert_eq!(answered(body), Ok(vec![Ok(json!(7)), Err(refusal)]));
+    }
+
+    #[test]
+    fn a_core_that_has_hung_gets_only_a_short_probe() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let server = thread::spawn(move || {
+            let requests = listener.incoming().map(|it| std::io::read_to_string(it.unwrap()));
+            requests.flatten().find(|request| request.contains("method")).unwrap()
+        });
+        let auth = Auth::Password { user: "user".into(), password: "password".into() };
+        let http = HttpTransport::new(&url, auth).unwrap().with_timeout(Duration::from_millis(50));
+        http.timed_out_at.set(Some(Instant::now()));
+        while !server.is_finished() {
+            let call = Call { method: "getblock", params: json!([]) };
+            http.call(&[call]).unwrap_err();
+            thread::sleep(Duration::from_millis(5));
+        }
+        assert!(server.join().unwrap().ends_with(PROBE));
     }
 
     #[test]

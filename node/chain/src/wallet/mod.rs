@@ -156,6 +156,7 @@ impl Chain {
     /// An address that was never handed out before.
     pub fn new_address(&mut self) -> Result<Address> {
         let script = self.wallet.keys.next_script(KeychainKind::External)?;
+        self.follower.note_address()?;
         self.commit(Batch::default())?;
         Address::from_script(&script, self.network).map_err(|_| ChainError::Keys)
     }

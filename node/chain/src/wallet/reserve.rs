@@ -156,6 +156,14 @@ impl Chain {
         self.wallet.need.map(|need| Kept::choose(need, purse.iter().cloned())).unwrap_or_default()
     }
 
+    /// The coins that the reserve does not need.
+    pub(crate) fn unreserved(&self) -> Vec<Coin> {
+        let mut purse = self.purse();
+        let kept = self.keep(&purse);
+        purse.retain(|coin| !kept.coins.contains(coin));
+        purse
+    }
+
     /// A split is due if the reserve has too few coins, or ties up one far larger than itself.
     pub(crate) fn plan_split(&self) -> Option<Split> {
         let need = self.wallet.need?;
@@ -163,11 +171,13 @@ impl Chain {
         let free: Vec<_> =
             purse.iter().filter(|coin| coin.standing == Standing::Confirmed).collect();
         let is_under_way = self.book.live().any(|record| record.role == Role::Split);
-        // A split would take the last fee coin away from the claims for a block.
-        if is_under_way || (free.len() < 2 && self.book.has_claims()) {
+        let all = self.keep(&purse);
+        // A split would take the last fee coin away from the claims for a block. Dust, which anyone
+        // can send, is no fee coin.
+        let useful = free.iter().filter(|coin| coin.value() >= all.share / 2).count();
+        if is_under_way || (useful < 2 && self.book.has_claims()) {
             return None;
         }
-        let all = self.keep(&purse);
         let is_huge = |coin: &Coin| coin.value() > all.needed * 2;
         let huge = free.iter().filter(|coin| is_huge(coin)).min_by_key(|coin| coin.value());
         let Some(&source) = huge else {

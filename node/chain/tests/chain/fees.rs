@@ -3,11 +3,12 @@
 use arktower_chain::JobState::{InMempool, Waiting};
 use arktower_chain::{Job, Obstacle, Role};
 use arktower_devnet::Options;
+use arktower_protocol::virtual_tx::anchor;
 use bitcoin::{Amount, Network, Txid};
 use serde_json::json;
 
 use crate::node::{Node, blocks, rate, sat};
-use crate::samples::{Exit, VTXO, burn, claim, foreign_child, large, open_input, to};
+use crate::samples::{Exit, VTXO, burn, claim, foreign_child, large, open_input, to, transaction};
 
 /// The rate of a job and a child with an anchor and one coin, in whole sats a vbyte.
 fn paid(node: &Node, txid: Txid) -> u64 {
@@ -118,7 +119,7 @@ fn the_nearest_deadline_takes_the_only_coin() {
 }
 
 #[test]
-fn a_rival_that_pays_enough_is_outbid_only_near_the_deadline() {
+fn a_rival_slash_that_pays_enough_is_outbid_only_near_the_deadline() {
     let mut node = Node::start();
     let input = open_input(&node, VTXO, 0);
     let rival = node.core.send(&burn(input.clone(), 2_000).tx).unwrap();
@@ -129,6 +130,40 @@ fn a_rival_that_pays_enough_is_outbid_only_near_the_deadline() {
     node.mine_empty(1);
     assert_eq!(node.state(txid), (InMempool, None));
     assert_eq!(Some(node.mine(1)), node.confirmed(txid));
+}
+
+#[test]
+fn a_theft_is_outbid_at_once_unless_that_would_cost_half_of_what_is_at_stake() {
+    let mut node = Node::start();
+    node.deposit(&[100_000, 100_000]);
+    let input = open_input(&node, 3_000, 0);
+    let small = transaction(3, vec![input], vec![to("stranger", 3_000), anchor()]);
+    let jobs = [(claim(&node), VTXO), (Job::anchored(small, Role::Ark, None), 3_000)];
+    let deadline = node.after(100);
+    let [(large, _), (small, theft)] = jobs.map(|(job, sats)| {
+        let theft = transaction(2, job.tx.input.clone(), vec![to("thief", sats - 2_000)]);
+        (node.submit(Job { deadline, ..job }).unwrap(), node.core.send(&theft).unwrap())
+    });
+    node.sync();
+    assert_eq!(node.state(small), (Waiting, Some(Obstacle::Contested(theft))));
+    assert_eq!(Some(node.mine(1)), node.confirmed(large));
+}
+
+#[test]
+fn an_urgent_level_starts_at_the_rate_that_its_parent_needed() {
+    let mut node = Node::start();
+    node.deposit(&[100_000]);
+    let exit = Exit::new(&mut node);
+    let exit = exit.due(node.after(6));
+    let [tree, reset, ark, _] = exit.txids();
+    node.submit_all(exit.jobs[..3].to_vec()).unwrap();
+    node.sync();
+    for _ in 0..3 {
+        node.mine_empty(1);
+    }
+    node.mine(1);
+    node.mine(1);
+    assert_eq!([tree, reset, ark].map(|txid| paid(&node, txid)), [8; 3]);
 }
 
 #[test]

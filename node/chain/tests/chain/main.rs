@@ -3,6 +3,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod coins;
 mod exits;
 mod fees;
 mod following;
