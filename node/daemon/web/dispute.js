@@ -18,7 +18,7 @@ import { badge, copyable } from "./widgets.js";
 /** The style sheet shows whichever fits. @type {Layout[]} */
 const LAYOUTS = [
   { name: "across", isUpright: false, width: 168, height: 56, step: 236, lane: 72 },
-  { name: "upright", isUpright: true, width: 102, height: 52, step: 84, lane: 108 },
+  { name: "upright", isUpright: true, width: 102, height: 52, step: 92, lane: 107 },
 ];
 
 /** @param {Dispute} dispute @param {Status} status */
@@ -26,8 +26,11 @@ export function disputeCard(dispute, { key, instances }) {
   const instance = instances.find(({ id }) => id === dispute.instance);
   const claims = dispute.transactions.filter(({ role }) => role === "claim");
   const accusers = claims.flatMap(({ member }) => member ?? []);
-  const figures = (accusers.length ? accusers : [key])
-    .sort((a, b) => Number(b === key) - Number(a === key))
+  const slash = dispute.transactions.find(({ role }) => role === "slash");
+  const rank = (/** @type {string} */ member) =>
+    member === slash?.member ? 2 : Number(member === key);
+  const [first, ...others] = (accusers.length ? accusers : [key])
+    .sort((a, b) => rank(b) - rank(a))
     .map((accuser) => {
       const own = dispute.transactions.filter(
         ({ member }) => member === accuser || member === null,
@@ -35,19 +38,15 @@ export function disputeCard(dispute, { key, instances }) {
       const name = accuser === key ? "Your accusation" : `The accusation by ${short(accuser)}`;
       const ids = own.map(({ role, txid }) => html("span", `${words(role)} `, copyable(txid)));
       const boxes = graph(own, instance);
-      return html(
-        "figure",
-        ...LAYOUTS.map((layout) => draw(name, boxes, layout)),
-        html("figcaption", html("strong", name), ...ids),
-      );
+      const caption = html("figcaption", html("strong", name), ...ids);
+      return html("figure", caption, ...LAYOUTS.map((layout) => draw(name, boxes, layout)));
     });
-  const isSlashed = dispute.transactions.some(({ role }) => role === "slash");
   const part = dispute.holder
     ? "This node holds an affected VTXO."
     : "This node backs up the holder.";
   return html(
     "section.card.dispute",
-    html("h2", "Dispute ", isSlashed && badge("collateral_burned", "bad")),
+    html("h2", "Dispute ", slash && badge("collateral_burned", "bad")),
     html("p", html("strong", sentence(dispute.stage)), " ", part),
     html(
       "p.hint",
@@ -56,7 +55,9 @@ export function disputeCard(dispute, { key, instances }) {
       " was signed twice, in instance ",
       copyable(dispute.instance),
     ),
-    ...figures,
+    first,
+    others.length > 0 &&
+      html("details", html("summary", count(others.length, "more accusation")), ...others),
   );
 }
 

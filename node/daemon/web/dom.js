@@ -64,6 +64,10 @@ export function fill(id, ...children) {
   shown.set(target, markup);
   const buttons = () => [...target.querySelectorAll("button")];
   const focused = buttons().findIndex((button) => button === document.activeElement);
+  const folds = draft.querySelectorAll("details");
+  target
+    .querySelectorAll("details")
+    .forEach(({ open }, at) => folds[at]?.toggleAttribute("open", open));
   target.replaceChildren(...draft.childNodes);
   buttons()[focused]?.focus({ preventScroll: true });
 }

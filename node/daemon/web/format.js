@@ -10,6 +10,9 @@ export const digits = (value) => String(value).replace(/\B(?=(\d{3})+$)/g, GROUP
 /** @param {number} value */
 export const sats = (value) => `${digits(value)}\u00a0sat`;
 
+/** @param {number} value */
+export const millis = (value) => `${digits(value)}\u00a0ms`;
+
 /** @param {number} value @param {string} noun */
 export const count = (value, noun) => `${digits(value)} ${noun}${value === 1 ? "" : "s"}`;
 
@@ -20,7 +23,7 @@ export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const words = (word) => capital(word.replaceAll("_", " "));
 
 /** One of the node's messages, which have no capital or full stop. @param {string} text */
-export const sentence = (text) => capital(text).replace(/[^.]$/, "$&.");
+export const sentence = (text) => capital(text).replace(/[^.?!]$/, "$&.");
 
 /** @param {string} id */
 export const short = (id) => `${id.slice(0, 8)}…${id.slice(-4)}`;

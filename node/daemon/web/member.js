@@ -3,7 +3,7 @@
 import { nullIf } from "./api.js";
 import { disputeCard } from "./dispute.js";
 import { fill, html } from "./dom.js";
-import { count, digits, sats, sentence, time, until, words } from "./format.js";
+import { count, digits, millis, sats, sentence, time, until, words } from "./format.js";
 import { Till } from "./till.js";
 import * as ui from "./widgets.js";
 
@@ -122,7 +122,7 @@ function activity({ kind, status, label, reason, amount_sat, created_at, wait_ms
   const notes = [
     label && name,
     time(created_at),
-    status === "accepted" && wait_ms !== null && `accepted in ${digits(wait_ms)} ms`,
+    status === "accepted" && wait_ms !== null && `accepted in ${millis(wait_ms)}`,
     status !== "accepted" && status !== "done" && reason && sentence(reason.message),
   ];
   const sign = kind === "receive" ? "+" : kind === "send" ? "−" : "";
@@ -139,10 +139,12 @@ function activity({ kind, status, label, reason, amount_sat, created_at, wait_ms
 /** @param {Status} status @param {Instance | undefined} instance */
 function exposure(status, instance) {
   if (!instance) {
-    const remedy = status.joined
-      ? "This node waits for the operator’s next instance."
-      : "Run arktower join to be covered.";
-    return [ui.empty(`No collateral backs new payments. ${status.double_sign ? "" : remedy}`)];
+    const remedy = status.double_sign
+      ? []
+      : status.joined
+        ? ["This node waits for the operator’s next instance."]
+        : ["To be covered, run ", html("code", "arktower join"), "."];
+    return [html("p.empty", "No collateral backs new payments. ", ...remedy)];
   }
   return [
     ui.exposureGauge(status.exposure_sat, instance.capacity_sat),
@@ -167,13 +169,13 @@ function delays(peers, instance) {
         : delay === null
           ? [ui.badge("connected")]
           : [
-              html("span.amount", delay ? `${digits(delay)} ms` : "<1 ms"),
+              html("span.amount", delay ? millis(delay) : `<${millis(1)}`),
               ui.meter("Round trip against Δ", delay, instance.delta_ms),
             ];
     return ui.row(ui.copyable(key), null, ...end);
   });
   return [
-    html("p.hint", `Round trip against Δ = ${digits(instance.delta_ms)} ms`),
+    html("p.hint", `Round trip against Δ = ${millis(instance.delta_ms)}`),
     html("ul.rows", ...rows),
   ];
 }

@@ -1,7 +1,7 @@
 // An operator's page.
 
 import { fill, html } from "./dom.js";
-import { count, digits, sats, sentence, until } from "./format.js";
+import { count, digits, millis, sats, sentence, until } from "./format.js";
 import * as ui from "./widgets.js";
 
 /** @import { Api } from "./api.js" */
@@ -116,7 +116,7 @@ function batches({ batches }, tip) {
 
 /** @param {Instance} instance @param {number | null} tip */
 function instance({ id, state, capacity_sat, members, quorum, delta_ms, release_height }, tip) {
-  const notes = [`Quorum ${quorum} of ${members.length}`, `Δ = ${digits(delta_ms)} ms`];
+  const notes = [`Quorum ${quorum} of ${members.length}`, `Δ = ${millis(delta_ms)}`];
   if (state === "active")
     notes.push(`release at block ${digits(release_height)}, ${until(release_height, tip)}`);
   return ui.row(

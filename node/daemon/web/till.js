@@ -2,7 +2,7 @@
 
 import { is, nullIf } from "./api.js";
 import { byId, fill, find, html, svg } from "./dom.js";
-import { digits, parseAmount, sats, sentence, time, words } from "./format.js";
+import { millis, parseAmount, sats, sentence, time, words } from "./format.js";
 
 /** @import { Api } from "./api.js" */
 /** @import { Activity, Invoice } from "./types.js" */
@@ -117,7 +117,7 @@ function verdict({ status, amount_sat, paid_sat, pending_sat, expires_at }, paym
     return [
       "good",
       "Accepted",
-      `${sats(paid_sat)} received${wait === null ? "" : ` in ${digits(wait)} ms`}.`,
+      `${sats(paid_sat)} received${wait === null ? "" : ` in ${millis(wait)}`}.`,
     ];
   }
   if (pending_sat > 0)
