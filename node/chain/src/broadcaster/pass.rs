@@ -15,7 +15,7 @@ use super::{Bump, Job, Obstacle, Role};
 use crate::error::Result;
 use crate::fee::{MIN_RATE, RELAXED, cost, less, wallet_vbytes};
 use crate::rpc::Market;
-use crate::{Chain, RpcError};
+use crate::{Chain, ChainError, RpcError};
 
 /// How often the mempool is looked at between blocks.
 const INTERVAL: Duration = Duration::from_secs(30);
@@ -28,6 +28,8 @@ const SPLIT_TARGET: Blocks = Blocks::new(2);
 pub(crate) enum Schedule {
     Now,
     At(Instant),
+    /// The last pass failed, and that has been logged.
+    Retry(Instant),
     /// When a block or a job comes.
     Idle,
 }
@@ -73,7 +75,7 @@ impl Chain {
         let Some((tip, hash)) = self.follower.tip() else { return Ok(()) };
         match self.schedule {
             Schedule::Now => {}
-            Schedule::At(due) if now >= due => {}
+            Schedule::At(due) | Schedule::Retry(due) if now >= due => {}
             _ => return Ok(()),
         }
         let outcome = self.pass(Pass { tip, hash, market: None, deadlines: HashMap::new() });
@@ -81,9 +83,12 @@ impl Chain {
         let interval = if self.network == Network::Regtest { SHORT_INTERVAL } else { INTERVAL };
         self.schedule = match outcome {
             Err(error) if error.is_fatal() => return Err(error),
+            Err(ChainError::Rpc(RpcError::TipMoving)) => Schedule::At(now + SHORT_INTERVAL),
             Err(error) => {
-                tracing::debug!(%error, "the broadcaster will try again");
-                Schedule::At(now + SHORT_INTERVAL)
+                if !matches!(self.schedule, Schedule::Retry(_)) {
+                    tracing::warn!(%error, "the broadcaster is held up, and will try again");
+                }
+                Schedule::Retry(now + SHORT_INTERVAL)
             }
             Ok(()) if self.book.records.values().any(is_busy) => Schedule::At(now + interval),
             Ok(()) => Schedule::Idle,

@@ -16,6 +16,7 @@ use crate::fee::Paid;
 const OUTPOINTS_A_BATCH: usize = 100;
 /// Tries at a query during which the tip keeps changing.
 const TRIES: usize = 5;
+const SPENDERS: &str = "gettxspendingprevout";
 
 #[derive(Deserialize)]
 struct Spending {
@@ -68,7 +69,14 @@ impl Rpc {
         for _ in 0..TRIES {
             let (mut tips, mut states) = (Vec::new(), Vec::new());
             for chunk in outpoints.chunks(OUTPOINTS_A_BATCH) {
-                tips.extend(self.read_outputs(chunk, &mut states)?);
+                tips.extend(match self.read_outputs(chunk, false, &mut states) {
+                    // A Core that is building its spender index refuses unless it is told not to
+                    // use it. Older ones refuse to be told.
+                    Err(RpcError::Refused { method: SPENDERS, .. }) => {
+                        self.read_outputs(chunk, true, &mut states)?
+                    }
+                    tips => tips?,
+                });
             }
             tips.dedup();
             if tips.len() <= 1 {
@@ -82,10 +90,13 @@ impl Rpc {
     fn read_outputs(
         &self,
         outpoints: &[OutPoint],
+        without_index: bool,
         states: &mut Vec<OutputState>,
     ) -> Result<[BlockHash; 2], RpcError> {
         let named = outpoints.iter().map(|at| json!({"txid": at.txid, "vout": at.vout}));
-        let spenders = call("gettxspendingprevout", json!([named.collect::<Value>()]));
+        let options = without_index.then(|| json!({"mempool_only": true}));
+        let spenders =
+            call(SPENDERS, [named.collect::<Value>()].into_iter().chain(options).collect());
         let tip = || call("getbestblockhash", json!([]));
         let mut calls = vec![tip()];
         calls.extend(outpoints.iter().flat_map(|at| [txout(at, false), txout(at, true)]));

@@ -1,10 +1,11 @@
 //! Paths of jobs: order, crashes, other people's broadcasts, conflicts and reorgs.
 
 use arktower_chain::JobState::{Cancelled, Conflicted, InMempool, Waiting};
-use arktower_chain::{ChainError, Job, Obstacle, Role, RpcError};
+use arktower_chain::{ChainError, Job, Obstacle, Refusal, Role, RpcError};
 use arktower_forge::key;
 use arktower_protocol::crypto::public;
 use bitcoin::Amount;
+use serde_json::json;
 
 use crate::node::{Node, blocks, sat};
 use crate::samples::{Exit, VTXO, burn, claim, foreign_child, jobs, open_input};
@@ -188,4 +189,23 @@ fn a_job_that_core_refuses_says_why_and_holds_no_coin() {
     node.submit(job).unwrap();
     node.sync();
     assert_eq!(node.state(txid), (InMempool, None));
+}
+
+#[test]
+fn a_job_goes_out_while_core_builds_its_spender_index() {
+    let mut node = Node::start();
+    node.deposit(&[COIN]);
+    let job = claim(&node);
+    node.spoil(|call, answer| {
+        if call.method == "gettxspendingprevout" {
+            *answer = match call.params[1]["mempool_only"].as_bool() {
+                Some(true) => Ok(json!([])),
+                _ => Err(Refusal { code: -1, message: "txospenderindex is unavailable".into() }),
+            };
+        }
+        Ok(())
+    });
+    let txid = node.submit(job).unwrap();
+    node.sync();
+    assert!(node.core.mempool().unwrap().contains(&txid));
 }
