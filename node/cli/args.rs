@@ -234,6 +234,9 @@ pub(crate) enum Order {
         #[command(flatten)]
         how: How,
     },
+    /// Join no further instance; the bonds return when the present ones end
+    #[command(after_help = example("leave"))]
+    Leave(How),
 }
 
 #[derive(Args)]

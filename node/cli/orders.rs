@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use arktower_api::ErrorKind;
 use arktower_api::member::{Activity, ActivityStatus};
-use arktower_api::order::{Board, Join, Order, Pay, Payout, Quote, Selection};
+use arktower_api::order::{Board, Join, Leave, Order, Pay, Payout, Quote, Selection};
 use arktower_daemon::{Client, ClientError};
 
 use crate::Context;
@@ -47,6 +47,9 @@ fn translate(verb: args::Order) -> (Order, How, String) {
         }
         args::Order::Offboard(args) => pay(args, Order::Offboard, "the Ark"),
         args::Order::Withdraw(args) => pay(args, Order::Withdraw, "the on-chain wallet"),
+        args::Order::Leave(how) => {
+            (Order::Leave(Leave {}), how, "Join no further instance.".into())
+        }
         args::Order::Join { max_bond, how } => {
             (Order::Join(Join { max_bond_sat: max_bond }), how, "Post a bond and join.".into())
         }

@@ -129,3 +129,23 @@ fn a_recipient_that_is_frozen_in_its_window_reads_the_conflict_first() -> Result
     assert_verdict(&verdict, Status::Rejected, Some("conflict"));
     Ok(())
 }
+
+#[test]
+fn a_member_whose_fee_reserve_is_short_says_so_and_accepts_nothing() -> Result<()> {
+    let net = plain_ark(&layout(2), &[ALICE])?;
+    let bob = &net.members[BOB];
+    let amount_sat = Some(Layout::MEMBER_FUNDS - sat(300_000));
+    let payout = Payout { address: net.members[ALICE].onchain_address()?, amount_sat };
+    net.finish(bob, bob.order(&Order::Withdraw(payout))?.id)?;
+    net.fund_instance(&instance())?;
+    let shortfall = wait_for("the warning", || {
+        Ok((events(bob, "fee_reserve.short")? > 0)
+            .then_some(bob.status()?.fee_reserve.shortfall_sat))
+    })?;
+    assert_verdict(&pay(&net, ALICE, BOB, sat(10_000))?, Status::Pending, Some("no_fee_reserve"));
+
+    net.chain.fund(&bob.wallet_script()?, shortfall + sat(100_000))?;
+    net.mine_until("a full reserve", || Ok(bob.status()?.not_accepting.is_none().then_some(())))?;
+    assert_verdict(&pay(&net, ALICE, BOB, sat(20_000))?, Status::Accepted, None);
+    Ok(())
+}

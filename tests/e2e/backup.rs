@@ -41,3 +41,42 @@ fn a_backup_of_a_running_member_restores_and_learns_what_it_did_since() -> Resul
     offboard_all(&net, bob)?;
     assert_ends_with(&net, bob, 50_000)
 }
+
+#[test]
+fn a_backup_from_before_a_swap_and_the_mnemonic_alone_both_get_the_vtxos_from_the_operator()
+-> Result<()> {
+    let mut net = plain_ark(&layout(2), &[ALICE])?;
+    let dir = tempfile::tempdir()?;
+    let (folder, file) = (net.members[ALICE].folder().to_owned(), dir.path().join("old.backup"));
+    assert!(run_in(&folder, &["backup", file.to_str().unwrap()], "").status.success());
+    let alice = &net.members[ALICE];
+    net.finish(alice, alice.order(&Order::Refresh(Selection::default()))?.id)?;
+    alice.pay(&net.members[BOB], sat(100_000))?;
+    net.board([ALICE], sat(50_000))?;
+    let (vtxos, words) = (alice.vtxos()?, std::fs::read_to_string(folder.join("mnemonic"))?);
+    let wallet = alice.balance()?.onchain_sat;
+
+    for has_backup in [true, false] {
+        net.members[ALICE].kill();
+        if has_backup {
+            std::fs::remove_dir_all(&folder)?;
+            assert!(run_in(&folder, &["restore", file.to_str().unwrap()], &words).status.success());
+        } else {
+            for database in ["member", "ledger", "chain"] {
+                std::fs::remove_dir_all(folder.join(database))?;
+            }
+        }
+        net.members[ALICE].start()?;
+        let alice = &net.members[ALICE];
+        wait_for("the VTXOs", || {
+            let mut found = alice.vtxos()?;
+            found.retain(|vtxo| vtxo.state != arktower_api::member::VtxoState::Void);
+            Ok((found == vtxos).then_some(()))
+        })?;
+        assert_eq!(events(alice, "vtxo.lost")?, usize::from(has_backup));
+        assert_eq!(alice.balance()?.onchain_sat, wallet);
+    }
+    offboard_all(&net, &net.members[ALICE])?;
+    assert!(net.wallet_on_chain(&net.members[ALICE])? > wallet + sat(949_000));
+    Ok(())
+}

@@ -2,6 +2,7 @@
 
 use arktower_api::InstanceState;
 use arktower_api::order::Board;
+use arktower_daemon::{Config, Mainnet, Overrides, Role};
 use arktower_kit::Disguise;
 
 use crate::common::*;
@@ -108,4 +109,22 @@ fn after_downtime_a_node_replays_every_block_before_it_accepts() -> Result<()> {
     })?;
     assert!(net.wallet_on_chain(bob)? > Layout::MEMBER_FUNDS + BOARDED);
     Ok(())
+}
+
+#[test]
+fn a_node_whose_core_is_on_another_network_says_so() -> Result<()> {
+    let (chain, dir) = (arktower_devnet::Regtest::start()?, tempfile::tempdir()?);
+    let settings = Overrides::new().with_all([
+        format!("chain.url={}", chain.url()),
+        format!("chain.cookie={}", chain.cookie().display()),
+        "gossip.listen=/ip4/127.0.0.1/tcp/0".into(),
+        "api.listen=127.0.0.1:0".into(),
+    ]);
+    arktower_daemon::init(dir.path(), Role::Operator, bitcoin::Network::Signet, None, &settings)?;
+    let node = arktower_daemon::Node::start(
+        Config::load(dir.path(), &Overrides::new())?,
+        Mainnet::Refuse,
+    )?;
+    let blind = || Ok(node.client().operator().status()?.chain.blind);
+    wait_for("the cause", || blind().map(|why| why.filter(|why| why.contains("regtest")))).map(drop)
 }

@@ -75,10 +75,15 @@ impl Plot {
         self.assert_books(by)
     }
 
-    fn assert_books(&self, accuser: usize) -> Result<()> {
+    /// What a Slash pays its accuser.
+    fn allowance(&self) -> Result<i64> {
         let collateral = &self.net.operator.confirmed("collateral")?[0].hex;
         let collateral: Transaction = bitcoin::consensus::encode::deserialize_hex(collateral)?;
-        let allowance = (collateral.output[0].value - CAPACITY).to_signed()?.to_sat();
+        Ok((collateral.output[0].value - CAPACITY).to_signed()?.to_sat())
+    }
+
+    fn assert_books(&self, accuser: usize) -> Result<()> {
+        let allowance = self.allowance()?;
         for index in [ALICE, BOB] {
             let member = &self.net.members[index];
             assert_eq!(member.status()?.not_accepting.unwrap().code, "operator_cheated");
@@ -214,5 +219,31 @@ fn all_members_accusing_falsely_at_once_lose_their_stakes() -> Result<()> {
     assert!(net.chain.height()?.since(start) < instance.disprove_window);
     net.mine(instance.disprove_window)?;
     assert_eq!(net.operator.operator().instances()?[0].state, InstanceState::Active);
+    Ok(())
+}
+
+#[test]
+fn of_two_victims_that_accuse_at_once_the_slower_takes_its_stake_back() -> Result<()> {
+    let plot = Plot::new(&layout(3))?;
+    let Plot { net, puppet } = &plot;
+    let victims = [&net.members[ALICE], &net.members[BOB]];
+    let paid =
+        victims.map(|to| puppet.sign_over(&puppet.coins[0], to.status().unwrap().key).unwrap());
+    let voice = puppet.connect(net, &victims)?;
+    voice.announce(paid.iter().map(|coin| &coin.history))?;
+    for (victim, coin) in victims.iter().zip(&paid) {
+        assert_verdict(
+            &victim.verdict(coin.vtxo.outpoint.txid)?,
+            Status::Rejected,
+            Some("conflict"),
+        );
+    }
+    let winner = plot.slashed()?.name();
+    for victim in victims {
+        let has_won = victim.name() == winner;
+        assert_ends_with(net, victim, if has_won { plot.allowance()? } else { 0 })?;
+        let counts = ["assert", "reclaim"].map(|role| victim.confirmed(role).unwrap().len());
+        assert_eq!(counts, [1, usize::from(!has_won)]);
+    }
     Ok(())
 }

@@ -5,7 +5,9 @@ use arktower_devnet::Options;
 use arktower_forge::key;
 use arktower_kit::ChainKind;
 use arktower_protocol::crypto::{SECP, public};
-use bitcoin::{Address, CompressedPublicKey, FeeRate, Network, ScriptBuf};
+use bitcoin::{
+    Address, CompressedPublicKey, FeeRate, Network, ScriptBuf, WitnessProgram, WitnessVersion,
+};
 
 use crate::common::*;
 
@@ -20,13 +22,14 @@ fn a_collaborative_exit_pays_every_type_of_address() -> Result<()> {
         Address::p2wpkh(&key, network),
         Address::p2wsh(&script, network),
         Address::p2tr(&SECP, public(&owner), None, network),
+        Address::from_witness_program(WitnessProgram::new(WitnessVersion::V2, &[7; 32])?, network),
     ] {
         let payout = Payout { address: address.to_string(), amount_sat: Some(sat(10_000)) };
         net.finish(alice, alice.order(&Order::Offboard(payout))?.id)?;
         assert_eq!(net.chain.balance(&[address.script_pubkey()])?, sat(10_000));
     }
     offboard_all(&net, alice)?;
-    assert_ends_with(&net, alice, -50_000)
+    assert_ends_with(&net, alice, -60_000)
 }
 
 #[test]

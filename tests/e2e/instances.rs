@@ -50,3 +50,17 @@ fn a_member_settles_before_it_agrees_to_release_its_only_cover() -> Result<()> {
     offboard_all(&net, bob)?;
     assert_ends_with(&net, bob, 10_000)
 }
+
+#[test]
+fn a_member_that_has_left_is_covered_to_the_end_but_joins_no_successor() -> Result<()> {
+    let net = covered_ark(&layout(3), &[ALICE])?;
+    let (api, carol) = (net.operator.operator(), &net.members[CAROL]);
+    assert_eq!(carol.order(&Order::Leave(Default::default()))?.status, Status::Done);
+    let key = carol.status()?.key;
+    wait_for("her application to lapse", || {
+        Ok(api.users()?.iter().all(|user| user.applying == (user.key != key)).then_some(()))
+    })?;
+    assert!(!api.plan_instance(&instance())?.members.contains(&key));
+    assert_verdict(&pay(&net, ALICE, CAROL, sat(10_000))?, Status::Accepted, None);
+    Ok(())
+}

@@ -169,6 +169,8 @@ pub enum ActivityKind {
     Withdraw,
     /// Joining an instance.
     Join,
+    /// Joining no further instance.
+    Leave,
 }
 
 /// The states of an [`Activity`]. A received payment is safe if it is `accepted` or `done`.

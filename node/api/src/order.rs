@@ -26,6 +26,8 @@ pub enum Order {
     Withdraw(Payout),
     /// See [`Join`].
     Join(Join),
+    /// See [`Leave`].
+    Leave(Leave),
 }
 
 /// Moves on-chain coins into the Ark.
@@ -78,6 +80,11 @@ pub struct Join {
     #[schemars(with = "Option<u64>")]
     pub max_bond_sat: Option<Amount>,
 }
+
+/// Joins no further instance. The present ones cover the node until they end, and return its bonds.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Leave {}
 
 /// What an order would do.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

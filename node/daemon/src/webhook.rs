@@ -37,6 +37,8 @@ pub(crate) const KINDS: &[&str] = &[
     "activity.lost",
     "activity.resumed",
     "vtxo.lost",
+    "vtxo.recovered",
+    "activity.pending",
     "exit.started",
     "instance.joined",
     "double_sign.detected",

@@ -7,7 +7,7 @@ use arktower_store::{Batch, Mirror, Snapshot};
 use serde::{Deserialize, Serialize};
 
 use crate::fault::{Fatal, Result};
-use crate::node::{CURSORS, Node, RELEARNING};
+use crate::node::{CURSORS, Node, RECOVERED, RELEARNING};
 use crate::waiting::open_store;
 
 /// A member's VTXOs, instances, history and wallet. The ledger is left out: the members have it.
@@ -37,6 +37,9 @@ impl Backup {
         }
         let mut relearning = Mirror::load(&store, RELEARNING)?;
         relearning.insert((), ());
+        let mut recovered = Mirror::<(), ()>::load(&store, RECOVERED)?;
+        recovered.remove(&());
+        recovered.flush(&mut batch)?;
         cursors.flush(&mut batch)?;
         relearning.flush(&mut batch)?;
         Ok(store.write(batch)?)

@@ -26,7 +26,7 @@ pub(crate) enum Standing {
     Backed,
     /// Nothing, until it is swapped.
     Unbacked,
-    /// Its payment conflicts with another.
+    /// Its payment conflicts with another, or it was spent after the backup that it came from.
     Rejected,
 }
 

@@ -150,22 +150,22 @@ impl Node {
         let (timing, tip) = (self.terms.timing, self.height());
         let running = self.chain.outputs(&path.unrolled)?;
         let running: BTreeMap<_, _> = path.unrolled.iter().zip(running).collect();
+        // An overdue job is not bid up, but these are worth it until someone takes their input.
+        let soonest = tip + levels(txs.iter().copied());
         let jobs = txs.iter().map(|tx| {
             // A reset must be deep before the earlier owner's exit delay runs out.
             let spent = tx.tx.input.iter().filter_map(|input| running.get(&input.previous_output));
             let ends = spent.map(|state| tip + timing.exit_delay - state.confirmations());
             let by = ends.map(|end| end - timing.confirmations).fold(deadline, Height::min);
-            Job::anchored(tx.tx.clone(), tx.kind.into(), Some(by))
+            Job::anchored(tx.tx.clone(), tx.kind.into(), Some(by.max(soonest)))
         });
         let jobs: Vec<_> = jobs.collect();
         self.commit()?;
         self.chain.submit_all(jobs)?;
-        // An overdue job is not bid up, but these are worth it until someone takes their input.
-        let soon = tip + levels(txs.iter().copied()) + Blocks::new(1);
         for tx in txs {
             let due = self.chain.status(tx.txid).and_then(|status| status.deadline);
-            if due.is_some_and(|due| due < soon - Blocks::new(1)) {
-                self.chain.set_deadline(tx.txid, Some(soon))?;
+            if due.is_some_and(|due| due < soonest) {
+                self.chain.set_deadline(tx.txid, Some(soonest))?;
             }
         }
         Ok(())

@@ -94,6 +94,7 @@ impl Node {
                 Self::watch_withdrawals,
                 Self::watch_for_others,
                 Self::watch_reserve,
+                Self::recover,
             ] {
                 let done = duty(self, tip);
                 self.tolerate(done)?;

@@ -24,6 +24,7 @@ mod peers;
 mod policy;
 mod receive;
 mod reclaim;
+mod recovery;
 mod relay;
 mod selection;
 mod send;

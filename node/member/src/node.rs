@@ -34,6 +34,7 @@ use crate::peers::Peers;
 use crate::policy::Policy;
 use crate::receive::Arrival;
 use crate::reclaim::Reclaim;
+use crate::recovery::Recovery;
 use crate::send::Outgoing;
 use crate::swap::Swap;
 use crate::swap::boarding::Deposit;
@@ -46,6 +47,7 @@ pub(crate) const COINS: &str = "coins";
 pub(crate) const COVERS: &str = "covers";
 pub(crate) const CURSORS: &str = "cursors";
 pub(crate) const RELEARNING: &str = "relearning";
+pub(crate) const RECOVERED: &str = "recovered";
 /// Different troubles that are logged once each, before the node forgets and logs them again.
 const REMEMBERED_TROUBLES: usize = 256;
 
@@ -82,6 +84,8 @@ pub(crate) struct Node {
     pub(crate) cursors: Mirror<PeerKey, u64>,
     /// Set from a restore until the ledger is whole again.
     pub(crate) relearning: Mirror<(), ()>,
+    /// Set once the operator has listed this key's VTXOs.
+    pub(crate) recovered: Mirror<(), ()>,
     /// Others' outputs that are on chain and spent in the ledger.
     pub(crate) guarded: Mirror<OutPoint, ()>,
     /// What was published for others, and its fee.
@@ -94,6 +98,7 @@ pub(crate) struct Node {
     pub(crate) arrivals: BTreeMap<Txid, Arrival>,
     pub(crate) sessions: BTreeMap<ActivityId, Session>,
     pub(crate) enrolment: Enrolment,
+    pub(crate) recovery: Option<Recovery>,
     pub(crate) next_watch: Instant,
     /// After a failed request, the node starts no swap of its own before this height.
     pub(crate) swaps_rest_until: Height,
@@ -130,12 +135,14 @@ impl Node {
             accusations: Mirror::load(&store, "accusations")?,
             cursors: Mirror::load(&store, CURSORS)?,
             relearning: Mirror::load(&store, RELEARNING)?,
+            recovered: Mirror::load(&store, RECOVERED)?,
             guarded: Mirror::load(&store, "guarded")?,
             favours: Mirror::load(&store, "favours")?,
             peers: Peers::default(),
             arrivals: BTreeMap::new(),
             sessions: BTreeMap::new(),
             enrolment: Enrolment::default(),
+            recovery: None,
             next_watch: now,
             swaps_rest_until: Height::default(),
             going_rate: FeeRate::BROADCAST_MIN,
@@ -183,6 +190,7 @@ impl Node {
         self.accusations.flush(&mut batch)?;
         self.cursors.flush(&mut batch)?;
         self.relearning.flush(&mut batch)?;
+        self.recovered.flush(&mut batch)?;
         self.guarded.flush(&mut batch)?;
         self.favours.flush(&mut batch)?;
         Ok(self.store.write(batch)?)
@@ -250,6 +258,7 @@ impl Node {
         match topic {
             Topic::Fees | Topic::Prospect => self.handle_prices(topic, response),
             Topic::Inbox => self.handle_inbox(response)?,
+            Topic::Holdings => self.handle_holdings(response)?,
             Topic::Setup => self.handle_setup(response)?,
             Topic::Pay(txid) => self.handle_payment(txid, response)?,
             Topic::Round(activity) => self.handle_round(activity, response)?,

@@ -50,6 +50,7 @@ impl Node {
                 self.quote_withdrawal(self.script(payout)?, payout.amount_sat)
             }
             Order::Join(join) => self.quote_join(join),
+            Order::Leave(_) => Ok(self.quote_leave()),
             _ => unknown(),
         }
     }
@@ -79,6 +80,7 @@ impl Node {
             }
             Order::Withdraw(payout) => self.withdraw(self.script(payout)?, payout.amount_sat)?,
             Order::Join(join) => self.join(join)?,
+            Order::Leave(_) => self.leave()?,
             _ => unknown()?,
         };
         key.map_or(Ok(()), |key| self.batch.put(&KEYS, &key, &(encoded, id)))?;

@@ -18,6 +18,7 @@ pub(crate) enum Topic {
     Fees,
     Prospect,
     Inbox,
+    Holdings,
     Setup,
     Pay(Txid),
     Round(ActivityId),

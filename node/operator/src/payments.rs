@@ -7,20 +7,23 @@ use std::time::Instant;
 use arktower_protocol::crypto::Signature;
 use arktower_protocol::history::{History, Step};
 use arktower_protocol::limits::{MAX_HISTORY_TXS, MAX_MESSAGE_BYTES, MAX_RESPONSE_BYTES};
-use arktower_protocol::messages::operator::InboxQuery;
-use arktower_protocol::messages::{Page, RefusalKind};
+use arktower_protocol::messages::operator::{HoldingsQuery, InboxQuery};
+use arktower_protocol::messages::{Page, RefusalKind, Response};
 use arktower_protocol::transfer::{PaymentRequest, Transfer, TransferDraft};
 use arktower_protocol::vtxo::Vtxo;
 use arktower_protocol::wire::Signed;
 use arktower_store::Batch;
-use bitcoin::{Txid, XOnlyPublicKey};
+use bitcoin::hashes::Hash;
+use bitcoin::{OutPoint, Txid, XOnlyPublicKey};
 
 use crate::Operator;
 use crate::fault::{Result, refuse};
-use crate::records::{self, Fate, Key, Kind, MAIL, STEPS, Tracked, VTXOS, VtxoRecord};
+use crate::records::{self, Fate, Key, Kind, MAIL, OWNED, STEPS, Tracked, VTXOS, VtxoRecord};
 
 /// Payments in one page of an inbox. Each history is less than half a message.
 const PAGE: usize = MAX_RESPONSE_BYTES / MAX_MESSAGE_BYTES;
+/// Spent VTXOs that one answer passes over.
+const MAX_READ: usize = 1_000;
 
 impl Operator {
     /// Signs a payment. Its inputs serve nothing else from then on.
@@ -136,6 +139,35 @@ impl Operator {
             page.items.extend(self.unspent_payment(owner, txid)?);
         }
         Ok(page)
+    }
+
+    /// The signer's VTXOs that it can still spend or take on chain.
+    pub(crate) fn holdings(&self, query: &Signed<HoldingsQuery>) -> Result<Response> {
+        let (owner, &HoldingsQuery(start)) = query.verify(self.ark)?;
+        let first = OutPoint::new(Txid::all_zeros(), 0);
+        let mut vtxos = Vec::new();
+        for (read, entry) in
+            self.store.starting_at(&OWNED, &(owner, start.unwrap_or(first)))?.enumerate()
+        {
+            let ((holder, at), ()) = entry?;
+            if holder != owner {
+                break;
+            }
+            if vtxos.len() == PAGE || read == MAX_READ {
+                return Ok(Response::Holdings { vtxos, next: Some(at) });
+            }
+            let is_live = |record: &VtxoRecord| {
+                let is_settled =
+                    record.round.is_none_or(|round| !self.commitments.contains_key(&round));
+                record.fate.is_owed() && is_settled && self.height() < record.vtxo.expiry
+            };
+            if self.store.get(&VTXOS, &at)?.as_ref().is_some_and(is_live)
+                && let Some(step) = self.store.get(&STEPS, &at.txid)?
+            {
+                vtxos.push((at, self.history(step)?.to_wire()));
+            }
+        }
+        Ok(Response::Holdings { vtxos, next: None })
     }
 
     fn unspent_payment(&self, owner: XOnlyPublicKey, txid: Txid) -> Result<Option<History>> {

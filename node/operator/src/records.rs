@@ -19,6 +19,8 @@ pub(crate) const TRACKED: Table<OutPoint, Tracked> = Table::new("tracked");
 pub(crate) const SERVED: Table<RequestId, Txid> = Table::new("served");
 /// Each user's payments, under a big-endian number.
 pub(crate) const MAIL: Table<(XOnlyPublicKey, [u8; 8]), Txid> = Table::new("mail");
+/// Each user's VTXOs.
+pub(crate) const OWNED: Table<(XOnlyPublicKey, OutPoint), ()> = Table::new("owned");
 /// The entries of the tables above, under their big-endian expiry.
 const EXPIRING: Table<([u8; 4], Key), ()> = Table::new("expiring");
 
@@ -95,6 +97,7 @@ pub(crate) enum Key {
     Tracked(OutPoint),
     Served(RequestId),
     Mail(XOnlyPublicKey, [u8; 8]),
+    Owned(XOnlyPublicKey, OutPoint),
 }
 
 /// Has `key` pruned once nothing that expires at `expiry` can appear on chain.
@@ -115,6 +118,8 @@ pub(crate) fn put_step(
 ) -> Result<(), StoreError> {
     for vtxo in step.outputs() {
         put_vtxo(batch, &VtxoRecord { vtxo: *vtxo, round, fate: Fate::Unspent })?;
+        batch.put(&OWNED, &(vtxo.spec.owner, vtxo.outpoint), &())?;
+        expire(batch, Key::Owned(vtxo.spec.owner, vtxo.outpoint), vtxo.expiry)?;
         expire(batch, Key::Step(step.txid()), vtxo.expiry)?;
     }
     batch.put(&STEPS, &step.txid(), step)
@@ -140,6 +145,7 @@ pub(crate) fn prune(store: &Store, batch: &mut Batch, horizon: Height) -> Result
             Key::Tracked(at) => batch.delete(&TRACKED, &at),
             Key::Served(id) => batch.delete(&SERVED, &id),
             Key::Mail(owner, number) => batch.delete(&MAIL, &(owner, number)),
+            Key::Owned(owner, at) => batch.delete(&OWNED, &(owner, at)),
         }?;
     }
     Ok(false)

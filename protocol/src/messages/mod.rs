@@ -39,6 +39,13 @@ pub enum Response {
     Fees(crate::fees::FeeSchedule),
     /// The terms of an instance set up now. They bind nobody.
     Prospect(crate::manifest::InstanceTerms),
+    /// Some of a user's unspent VTXOs.
+    Holdings {
+        /// Each with its history.
+        vtxos: Vec<(bitcoin::OutPoint, crate::history::History)>,
+        /// Where to go on, if there are more.
+        next: Option<bitcoin::OutPoint>,
+    },
 }
 
 /// Part of a numbered log.

@@ -1,7 +1,7 @@
 //! Messages between a user and the operator. The user always asks, and every request can be
 //! repeated, so a lost answer or a restart on either side costs nothing.
 
-use bitcoin::Txid;
+use bitcoin::{OutPoint, Txid};
 use serde::{Deserialize, Serialize};
 
 use super::Refusal;
@@ -35,6 +35,8 @@ pub enum OperatorRequest {
     Fees,
     /// Asks what an instance set up now would look like.
     Prospect,
+    /// Asks for the signer's unspent VTXOs, as a node does that has lost its records.
+    Holdings(Signed<HoldingsQuery>),
 }
 
 impl Statement for Terms {
@@ -47,6 +49,14 @@ pub struct InboxQuery(pub u64);
 
 impl Statement for InboxQuery {
     const TAG: &'static str = "arktower/inbox";
+}
+
+/// A request for the signer's unspent VTXOs, from the first or from the one named.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HoldingsQuery(pub Option<OutPoint>);
+
+impl Statement for HoldingsQuery {
+    const TAG: &'static str = "arktower/holdings";
 }
 
 /// A user's message about one of its round requests.

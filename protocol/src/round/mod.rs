@@ -5,7 +5,9 @@
 
 use std::collections::BTreeMap;
 
-use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxOut, Txid, XOnlyPublicKey};
+use bitcoin::{
+    Amount, OutPoint, ScriptBuf, Transaction, TxOut, Txid, WitnessVersion, XOnlyPublicKey,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::Invalid;
@@ -101,7 +103,10 @@ impl Participant {
         request.vtxos.iter().copied().try_for_each(above_dust)?;
         for exit in &request.exits {
             let script = &exit.script_pubkey;
-            let segwit = script.is_p2wpkh() || script.is_p2wsh() || script.is_p2tr();
+            // Later witness versions too, but no longer than a commitment's weight allows for.
+            let is_later =
+                script.witness_version() > Some(WitnessVersion::V0) && script.len() <= 34;
+            let segwit = script.is_p2wpkh() || script.is_p2wsh() || is_later;
             if !(segwit || script.is_p2pkh() || script.is_p2sh()) {
                 return Err(Invalid::NonStandardOutput);
             }

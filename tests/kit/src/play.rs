@@ -93,6 +93,13 @@ impl Net {
 
     /// Has every running member join an instance, and waits until each can accept payments.
     pub fn set_up_instance(&self, request: &NewInstance) -> Result<Instance> {
+        let instance = self.fund_instance(request)?;
+        self.running().try_for_each(|member| self.wait_until_accepting(member))?;
+        Ok(instance)
+    }
+
+    /// Has every running member join an instance, and mines until its collateral is k deep.
+    pub fn fund_instance(&self, request: &NewInstance) -> Result<Instance> {
         let api = self.operator.operator();
         for member in self.running() {
             if !member.status()?.joined {
@@ -117,16 +124,14 @@ impl Net {
         })?;
         let is_active =
             |instance: &Instance| instance.id == id && instance.state == InstanceState::Active;
-        let instance = self.mine_until("the collateral", || {
+        self.mine_until("the collateral", || {
             for member in self.running() {
                 if !member.status()?.instances.iter().any(is_active) {
                     return Ok(None);
                 }
             }
             Ok(api.instances()?.into_iter().find(is_active))
-        })?;
-        self.running().try_for_each(|member| self.wait_until_accepting(member))?;
-        Ok(instance)
+        })
     }
 
     /// Waits until `member` has caught up with every running member, and could accept a payment.

@@ -1,6 +1,7 @@
 //! Data folders as a release left them, which every later release must open.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use anyhow::Result;
@@ -10,7 +11,7 @@ use crate::chain::Chain;
 use crate::{Net, Node};
 
 /// What names one machine or one run, and is made again at a start.
-const PASSING: [&str; 9] = [
+const PASSING: [&str; 10] = [
     "LOG",
     "LOCK",
     "lock",
@@ -18,6 +19,7 @@ const PASSING: [&str; 9] = [
     "IDENTITY",
     "endpoint.json",
     "ports.json",
+    "token",
     ".cookie",
     "kernel-scratch",
 ];
@@ -44,7 +46,9 @@ fn copy(from: &Path, to: &Path) -> Result<()> {
                 text.lines().filter(is_kept).collect::<Vec<_>>().join("\n") + "\n",
             )?;
         } else {
-            fs::copy(entry, to.join(name))?;
+            fs::copy(entry, to.join(&name))?;
+            // Git forgets the mode, and the guard refuses a key that others can read.
+            fs::set_permissions(to.join(name), fs::Permissions::from_mode(0o600))?;
         }
     }
     Ok(())

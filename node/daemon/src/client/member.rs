@@ -109,6 +109,7 @@ fn route(order: &Order) -> Result<(&'static str, Value)> {
         Order::Exit(body) => ("exit", json!(body)),
         Order::Withdraw(body) => ("withdraw", json!(body)),
         Order::Join(body) => ("join", json!(body)),
+        Order::Leave(body) => ("leave", json!(body)),
         _ => {
             return Err(
                 Error::new(ErrorKind::Invalid, "the API has no route for this order").into()

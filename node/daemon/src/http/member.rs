@@ -68,6 +68,7 @@ fn orders(routes: &mut Routes, member: &Handle<Member>) {
     add!("/v1/exit", Exit, "Takes VTXOs on chain without the operator.");
     add!("/v1/withdraw", Withdraw, "Pays from the on-chain wallet.");
     add!("/v1/join", Join, "Agrees to post a bond in the operator's instances.");
+    add!("/v1/leave", Leave, "Joins no further instance.");
 }
 
 fn order<T: DeserializeOwned + JsonSchema + Send + 'static>(

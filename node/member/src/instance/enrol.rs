@@ -101,16 +101,44 @@ impl Node {
     pub(crate) fn join(&mut self, order: &Join) -> Result<ActivityId> {
         let (terms, _) = self.prospect()?;
         let max_bond = max_bond(order, &terms)?;
-        if let Some(earlier) = self.consent.get(&()) {
-            let why = why("replaced", "a later order to join has replaced it");
-            self.journal.end(earlier.activity, ActivityStatus::Failed, Some(why))?;
-        }
+        self.withdraw_consent("a later order to join has replaced it")?;
         let (activity, _) = self.journal.begin(ActivityKind::Join, terms.bond);
         if self.live_covers().next().is_some() {
             self.journal.end(activity, ActivityStatus::Done, None)?;
         }
         self.consent.insert((), Consent { max_bond, activity, applied: None });
         Ok(activity)
+    }
+
+    pub(crate) fn quote_leave(&self) -> Quote {
+        let end = self.live_covers().last().map(|cover| cover.manifest().instance.release_height);
+        let note = "The node stays a member, and must stay online, until its instances end.";
+        Quote {
+            amount_sat: self.bonds.values().map(|bond| bond.value).sum(),
+            fee_sat: Amount::ZERO,
+            blocks: end.unwrap_or_default().since(self.height()),
+            notes: Vec::from_iter(end.map(|_| note.into())),
+        }
+    }
+
+    pub(crate) fn leave(&mut self) -> Result<ActivityId> {
+        self.withdraw_consent("the node has left")?;
+        self.enrolment = Enrolment::default();
+        let bonded = self.quote_leave().amount_sat;
+        let (activity, _) = self.journal.begin(ActivityKind::Leave, bonded);
+        self.journal.end(activity, ActivityStatus::Done, None)?;
+        Ok(activity)
+    }
+
+    fn withdraw_consent(&mut self, cause: &str) -> Result<()> {
+        if let Some(earlier) = self.consent.remove(&()) {
+            self.journal.end(
+                earlier.activity,
+                ActivityStatus::Failed,
+                Some(why("withdrawn", cause)),
+            )?;
+        }
+        Ok(())
     }
 
     pub(crate) fn poll_setup(&mut self) {

@@ -97,6 +97,12 @@ impl Node {
         confirmed.any(|pledge| pledge.spends.contains(&outpoint))
     }
 
+    /// Whether this is a new VTXO of a commitment that is still being followed.
+    pub(crate) fn is_expected(&self, outpoint: OutPoint) -> bool {
+        let mut histories = self.pledges.values().flat_map(|pledge| &pledge.histories);
+        histories.any(|history| history.tip().txid() == outpoint.txid)
+    }
+
     /// Whether a commitment that was signed for this swap can still confirm.
     pub(super) fn is_pledged(&self, activity: ActivityId) -> bool {
         self.pledges.values().any(|pledge| pledge.activity == activity)

@@ -11,7 +11,7 @@ use arktower_protocol::limits::MAX_TREE_PATH;
 use arktower_protocol::units::Height;
 use arktower_store::Batch;
 use bitcoin::transaction::Version;
-use bitcoin::{FeeRate, Network, OutPoint, Txid};
+use bitcoin::{FeeRate, Network, OutPoint, ScriptBuf, Txid};
 use serde::{Deserialize, Serialize};
 
 use crate::fault::{Fault, Result};
@@ -51,6 +51,8 @@ pub(crate) struct Watch {
     fee_rate: Option<FeeRate>,
     /// Spent VTXOs on chain whose answer has not confirmed.
     backlog: usize,
+    /// Where sweeps pay. One that is rebuilt must not use up the addresses that a restore searches.
+    script: Option<ScriptBuf>,
 }
 
 impl Watch {

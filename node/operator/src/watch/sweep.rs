@@ -149,11 +149,15 @@ impl Operator {
         let sequence = Sequence::ENABLE_RBF_NO_LOCKTIME;
         let input =
             |source: &Source| TxIn { previous_output: source.at, sequence, ..TxIn::default() };
+        let script = match &self.watch.script {
+            Some(script) => script,
+            None => self.watch.script.insert(self.chain.new_address()?.script_pubkey()),
+        };
         let unsigned = Transaction {
             version: Version::TWO,
             lock_time: expiries.max().unwrap_or_default().lock_time(),
             input: sources.iter().map(input).collect(),
-            output: vec![TxOut { value, script_pubkey: self.chain.new_address()?.script_pubkey() }],
+            output: vec![TxOut { value, script_pubkey: script.clone() }],
         };
         let prevouts: Vec<_> = sources.iter().map(|source| source.output.clone()).collect();
         let sweep_key = self.keypair(KeyRole::Sweep)?;
