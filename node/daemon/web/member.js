@@ -82,6 +82,16 @@ function state({ not_accepting }, instance) {
 
 /** @param {Status} status */
 function notices(status) {
+  // Without terms the node does not follow the chain either, and one cause needs one notice.
+  if (!status.address) {
+    return [
+      ui.notice(
+        "warn",
+        "Waiting for the operator.",
+        status.operator_problem ?? "it has sent no terms yet",
+      ),
+    ];
+  }
   return [
     status.double_sign &&
       ui.notice(
@@ -97,7 +107,7 @@ function notices(status) {
         "sending and swaps wait for it. An exit does not need it",
       ),
     status.operator_problem &&
-      ui.notice("warn", "The operator’s offer is refused.", status.operator_problem),
+      ui.notice("warn", "The operator has a problem.", status.operator_problem),
   ];
 }
 
