@@ -174,6 +174,10 @@ impl Ledger {
     /// only the operator can fill the ledger with paths that lead nowhere.
     pub fn record(&mut self, history: &VerifiedHistory) -> Result<Recorded, StoreError> {
         let mut change = Change::new(self);
+        let head = self.store.get(&HEADS, &history.tip().step().digest())?;
+        if head.is_some_and(|head| head.history != Some(history.digest())) {
+            log::append_variant(self, &mut change.batch, &mut change.log_end, history)?;
+        }
         let mut earlier: BTreeMap<Txid, (StepDigest, bool)> = BTreeMap::new();
         for step in history.steps() {
             let digest = step.step().digest();
@@ -275,7 +279,7 @@ impl Ledger {
             batch.delete(&STEPS, &digest)?;
             batch.delete(&ENDINGS, &key)?;
         }
-        log::prune_notices(&self.store, &mut batch, horizon, PRUNED_AT_ONCE)?;
+        log::prune(&self.store, &mut batch, horizon, PRUNED_AT_ONCE)?;
         self.pruned = batch.is_empty().then_some(self.tip);
         self.commit(batch, Claims::default(), shift, self.log_end).map(drop)
     }

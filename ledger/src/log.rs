@@ -1,7 +1,10 @@
 //! The numbered log from which other members catch up.
 
+use std::collections::BTreeSet;
+
 use arktower_protocol::bonded::BondedSignature;
-use arktower_protocol::history::StepDigest;
+use arktower_protocol::crypto::tagged_hash;
+use arktower_protocol::history::{History, StepDigest, VerifiedHistory};
 use arktower_protocol::limits::MAX_MESSAGE_BYTES;
 use arktower_protocol::messages::Page;
 use arktower_protocol::messages::member::{Broadcast, Settled};
@@ -19,12 +22,16 @@ const PAGE_ENTRIES: usize = 64;
 const LOG: Table<[u8; 8], Entry> = Table::new("log");
 const END: Table<(), u64> = Table::new("log-end");
 const NOTICES: Table<([u8; 4], u64), ()> = Table::new("notices");
+/// The position of each variant, under its expiry and a hash of its steps in no order.
+const VARIANTS: Table<([u8; 4], [u8; 32]), u64> = Table::new("variants");
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Entry {
     Payment(StepDigest),
     DoubleSign(Box<[BondedSignature; 2]>),
     Settled(Box<Signed<Settled>>),
+    /// A logged payment with other ancestors.
+    Variant(History),
 }
 
 pub(crate) fn end(store: &Store) -> Result<u64, StoreError> {
@@ -49,11 +56,36 @@ pub(crate) fn append_notice(
     batch.put(&NOTICES, &(sortable(expiry), position), &())
 }
 
+/// Logs another history of a recorded payment, once.
+///
+/// The operator can forge ancestors with the true txids and get them here first. The ledger cannot
+/// tell which are true, so a recipient that is offline must get both.
+pub(crate) fn append_variant(
+    ledger: &Ledger,
+    batch: &mut Batch,
+    end: &mut u64,
+    history: &VerifiedHistory,
+) -> Result<(), StoreError> {
+    let name = |history: &VerifiedHistory| {
+        let steps: BTreeSet<_> = history.steps().iter().map(|step| step.step().digest()).collect();
+        tagged_hash("arktower/variant", &Vec::from_iter(steps.iter().map(|step| &step.0[..])))
+    };
+    let key = (sortable(history.expiry()), name(history));
+    let logged = ledger.history(history.tip().step().digest())?;
+    if logged.is_some_and(|logged| name(&logged) != key.1)
+        && ledger.store.get(&VARIANTS, &key)?.is_none()
+    {
+        let position = append(batch, end, &Entry::Variant(history.to_wire()))?;
+        batch.put(&VARIANTS, &key, &position)?;
+    }
+    Ok(())
+}
+
 pub(crate) fn remove(batch: &mut Batch, position: u64) -> Result<(), StoreError> {
     batch.delete(&LOG, &position.to_be_bytes())
 }
 
-pub(crate) fn prune_notices(
+pub(crate) fn prune(
     store: &Store,
     batch: &mut Batch,
     horizon: [u8; 4],
@@ -66,6 +98,14 @@ pub(crate) fn prune_notices(
         }
         remove(batch, position)?;
         batch.delete(&NOTICES, &key)?;
+    }
+    for variant in store.with_prefix(&VARIANTS, &())?.take(limit) {
+        let (key @ (expiry, _), position) = variant?;
+        if expiry >= horizon {
+            break;
+        }
+        remove(batch, position)?;
+        batch.delete(&VARIANTS, &key)?;
     }
     Ok(())
 }
@@ -88,6 +128,7 @@ impl Ledger {
                     }
                     None => continue,
                 },
+                Entry::Variant(history) => Broadcast::Payment { history, wants_receipts: false },
                 Entry::DoubleSign(pair) => Broadcast::DoubleSign(pair),
                 Entry::Settled(notice) => Broadcast::Settled(*notice),
             };

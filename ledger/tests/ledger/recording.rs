@@ -82,6 +82,25 @@ fn a_second_spend_of_an_outpoint_under_another_leaf_gets_no_lock() {
 }
 
 #[test]
+fn a_true_history_is_passed_on_even_if_a_forgery_with_its_txids_came_first() {
+    let mut world = World::new();
+    let coin = world.forge.batch(&[(key("alice"), 100_000)]).unwrap().remove(0);
+    let paid = world.pay("alice", &coin, "bob", 60_000).remove(0);
+    let batch = coin.history.transactions()[0].tx.input[0].previous_output;
+    let root = world.forge.path(&key("operator"), batch, coin.vtxo).unwrap();
+    let forged =
+        History(vec![root.history.tip().step().clone(), paid.history.tip().step().clone()]);
+    for history in [&forged, &paid.history.to_wire(), &forged, &paid.history.to_wire()] {
+        world.ledger.record(&world.ledger.verify(history).unwrap()).unwrap();
+    }
+    let payment = |history| Broadcast::Payment { history, wants_receipts: false };
+    assert_eq!(world.ledger.page(0).unwrap().items, [forged, paid.history.to_wire()].map(payment));
+    assert_eq!(world.exposure(), 60_000);
+    world.ledger.advance(coin.vtxo.expiry + Blocks::new(100)).unwrap();
+    assert_eq!(world.ledger.page(0).unwrap().items, []);
+}
+
+#[test]
 fn exposure_follows_foreign_outputs_until_they_settle_or_expire() {
     let mut world = World::new();
     let coin = world.coin("alice");
