@@ -3,6 +3,20 @@
 //!
 //! A payment starts as a [`transfer::TransferDraft`], travels as a [`history::History`], and is
 //! trusted only as a [`history::VerifiedHistory`]. New VTXOs come from a [`round`].
+//!
+//! ```
+//! use arktower_protocol::history::History;
+//! use arktower_protocol::{limits, wire};
+//! # use arktower_forge::{Forge, key};
+//! # let forge = Forge::default();
+//! # let terms = forge.terms();
+//! # let bytes = wire::encode(&forge.batch(&[(key("alice"), 21_000)])?[0].history.to_wire());
+//!
+//! let history: History = wire::decode(&bytes, limits::MAX_MESSAGE_BYTES)?;
+//! let verified = history.verify(terms, |_| None)?;
+//! assert_eq!(verified.tip().outputs()[0].spec.amount.to_sat(), 21_000);
+//! # Ok::<_, Box<dyn std::error::Error>>(())
+//! ```
 
 #![cfg_attr(not(test), warn(clippy::indexing_slicing, clippy::expect_used, clippy::panic))]
 

@@ -7,6 +7,16 @@
 //!
 //! Stacks are written deepest item first. "Peak" counts the items that a gadget adds to the main
 //! and alt stacks together; Script allows 1,000 in all.
+//!
+//! ```
+//! use arktower_bitvm::interpreter::accepts;
+//! use bitcoin::Script;
+//!
+//! // OP_ADD 5 OP_EQUAL
+//! let script = Script::from_bytes(&[0x93, 0x55, 0x87]);
+//! assert!(accepts(script, &[vec![2], vec![3]]));
+//! assert!(!accepts(script, &[vec![2], vec![4]]));
+//! ```
 
 #[cfg(test)]
 mod bounds;

@@ -4,6 +4,15 @@
 //! A [`Plan`] gives an instance's terms. [`setup`] leaves each member with a [`Cover`] and the
 //! operator with a [`Defence`], which say what to broadcast for any state of the chain. The
 //! [`program`] is what Script runs, and [`evidence`] runs it on a file.
+//!
+//! ```
+//! use arktower_dispute::evidence::{Evidence, ScriptVerdict};
+//!
+//! let evidence = Evidence::parse(&std::fs::read("../../tests/fixtures/evidence/guilty-plain.json")?)?;
+//! println!("leaf {} was signed twice", evidence.verdict()?.id());
+//! assert!(matches!(evidence.script_verdict()?, ScriptVerdict::DoubleSign { .. }));
+//! # Ok::<_, Box<dyn std::error::Error>>(())
+//! ```
 
 pub mod evidence;
 pub mod program;

@@ -3,6 +3,17 @@
 //! Every write is atomic and synced before it returns, because callers sign, send or acknowledge
 //! straight after. Keys and values are postcard: an enum may gain variants at its end, and any
 //! other change of shape needs a new format version.
+//!
+//! ```
+//! use arktower_store::{Store, Table};
+//!
+//! const HEIGHTS: Table<String, u32> = Table::new("heights");
+//! # let folder = tempfile::tempdir()?;
+//! let store = Store::open(folder.path(), "example", 1)?;
+//! store.put(&HEIGHTS, &"tip".into(), &840_000)?;
+//! assert_eq!(store.get(&HEIGHTS, &"tip".into())?, Some(840_000));
+//! # Ok::<_, Box<dyn std::error::Error>>(())
+//! ```
 
 use std::marker::PhantomData;
 use std::path::{Path, PathBuf};

@@ -3,6 +3,16 @@
 //! [`Devnet`] validates blocks with Core's kernel, keeps a mempool under Core's relay rules and
 //! answers Core's calls; [`Server`] puts it on a loopback port. [`Regtest`] starts either that or
 //! the real daemon for a test, and [`Control`] mines, funds, reorganises and floods both alike.
+//!
+//! ```
+//! use arktower_devnet::Regtest;
+//! use bitcoin::{Amount, ScriptBuf};
+//!
+//! let (chain, script) = (Regtest::start()?, ScriptBuf::new_p2a());
+//! chain.fund(&script, Amount::from_sat(21_000))?;
+//! assert_eq!(chain.balance(&[script])?, Amount::from_sat(21_000));
+//! # Ok::<_, arktower_devnet::Error>(())
+//! ```
 
 mod chain;
 mod control;
