@@ -49,9 +49,13 @@ pub(crate) enum Command {
     /// Check everything that the node's safety depends on, and say what to do
     #[command(after_help = example("doctor"))]
     Doctor,
-    /// Print the address of the node's web page. It holds the API's token
+    /// Print the address of the node's web page
     #[command(after_help = example("web"))]
-    Web,
+    Web {
+        /// Put the API's token in the address. The browser's history will keep it
+        #[arg(long)]
+        with_token: bool,
+    },
     /// List the node's on-chain transactions
     #[command(after_help = example("transactions"))]
     Transactions,
@@ -91,6 +95,10 @@ pub(crate) enum Command {
         #[arg(long)]
         stay: bool,
     },
+    /// Attack a private regtest Ark, and see who ends with what
+    #[cfg(feature = "devnet")]
+    #[command(subcommand, after_help = example("drill run annex"))]
+    Drill(crate::drill::Command),
     /// Print a shell's completion script
     #[command(after_help = example("completions bash > ~/.local/share/bash-completion/completions/arktower"))]
     Completions {

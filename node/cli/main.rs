@@ -2,6 +2,8 @@
 
 mod args;
 mod doctor;
+#[cfg(feature = "devnet")]
+mod drill;
 mod evidence;
 mod failure;
 mod member;
@@ -60,7 +62,7 @@ fn dispatch(context: &Context, command: Command) -> Result<()> {
         Command::Order(order) => orders::give(context, order),
         Command::Invoice(invoice) => member::invoice(context, invoice),
         Command::Doctor => doctor::examine(context),
-        Command::Web => node::web(context),
+        Command::Web { with_token } => node::web(context, with_token),
         Command::Transactions => node::transactions(context),
         Command::ClearAlarm => node::clear_alarm(context),
         Command::Evidence(command) => evidence::run(context, command),
@@ -69,6 +71,8 @@ fn dispatch(context: &Context, command: Command) -> Result<()> {
         Command::Devnet(devnet) => regtest::devnet(context, devnet),
         #[cfg(feature = "devnet")]
         Command::Demo { stay } => regtest::demo(context, stay),
+        #[cfg(feature = "devnet")]
+        Command::Drill(command) => drill::run(context, command),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "arktower", &mut script);

@@ -102,12 +102,14 @@ pub(crate) fn restore(context: &Context, file: &Path) -> Result<()> {
     context.output.done("The node is restored. Make sure that no other copy runs, and start it.")
 }
 
-pub(crate) fn web(context: &Context) -> Result<()> {
-    let client = context.client()?;
+pub(crate) fn web(context: &Context, with_token: bool) -> Result<()> {
+    let (client, token) = (context.client()?, context.folder()?.join("token"));
     client.info()?;
-    let token = std::fs::read_to_string(context.folder()?.join("token"))?;
-    // A browser sends no fragment, so the token reaches no log.
-    let url = format!("{}/#token={}", client.url(), token.trim());
+    let mut url = format!("{}/", client.url());
+    match with_token {
+        true => url += &format!("#token={}", std::fs::read_to_string(token)?.trim()),
+        false => eprintln!("The page asks for the token in {}.", token.display()),
+    }
     context.output.show(&json!({ "url": url }), || url.clone())
 }
 

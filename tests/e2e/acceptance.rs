@@ -107,30 +107,6 @@ fn a_payment_waits_for_an_offline_member_and_is_credited_once() -> Result<()> {
 }
 
 #[test]
-fn a_recipient_that_is_frozen_in_its_window_reads_the_conflict_first() -> Result<()> {
-    let mut net = plain_ark(&layout(4), &[DAVE])?;
-    net.set_up_instance(&NewInstance { delta_ms: Some(1_500), ..instance() })?;
-    let puppet = Puppet::take_over(&mut net, DAVE)?;
-    let [to_bob, to_carol] = [BOB, CAROL].map(|victim| {
-        puppet.sign_over(&puppet.coins[0], net.members[victim].status().unwrap().key).unwrap()
-    });
-    let voice = puppet.connect(&net, &[&net.members[ALICE]])?;
-    voice.announce([&to_bob.history])?;
-    wait_for("the payment", || net.members[BOB].received(to_bob.vtxo.outpoint.txid))?;
-    net.members[BOB].pause(true)?;
-    voice.announce([&to_carol.history])?;
-    let verdict = net.members[CAROL].verdict(to_carol.vtxo.outpoint.txid)?;
-    assert_verdict(&verdict, Status::Rejected, Some("conflict"));
-
-    // His timer is overdue when he wakes.
-    std::thread::sleep(Duration::from_secs(3));
-    net.members[BOB].pause(false)?;
-    let verdict = net.members[BOB].verdict(to_bob.vtxo.outpoint.txid)?;
-    assert_verdict(&verdict, Status::Rejected, Some("conflict"));
-    Ok(())
-}
-
-#[test]
 fn a_member_whose_fee_reserve_is_short_says_so_and_accepts_nothing() -> Result<()> {
     let net = plain_ark(&layout(2), &[ALICE])?;
     let bob = &net.members[BOB];

@@ -39,7 +39,7 @@ fn a_backup_of_a_running_member_restores_and_learns_what_it_did_since() -> Resul
     assert_verdict(&pay(&net, BOB, CAROL, sat(5_000))?, Status::Accepted, None);
     let bob = &net.members[BOB];
     offboard_all(&net, bob)?;
-    assert_ends_with(&net, bob, 50_000)
+    ends_with(&net, bob, 50_000)
 }
 
 #[test]

@@ -31,7 +31,7 @@ fn a_commitment_and_a_collateral_that_are_reorganised_out_confirm_again() -> Res
     assert_eq!(alice.status()?.instances[0].state, InstanceState::Active);
     assert_verdict(&pay(&net, ALICE, BOB, sat(20_000))?, Status::Accepted, None);
     offboard_all(&net, alice)?;
-    assert_ends_with(&net, alice, -30_000)
+    ends_with(&net, alice, -30_000)
 }
 
 #[test]
@@ -50,7 +50,7 @@ fn a_reorg_deeper_than_k_stops_acceptance_until_a_person_clears_it() -> Result<(
     bob.clear_alarm()?;
     assert_verdict(&bob.verdict(txid)?, Status::Accepted, None);
     offboard_all(&net, bob)?;
-    assert_ends_with(&net, bob, 10_000)
+    ends_with(&net, bob, 10_000)
 }
 
 #[test]
@@ -69,7 +69,7 @@ fn a_node_without_core_says_that_it_is_blind_and_accepts_nothing() -> Result<()>
     let bob = &net.members[BOB];
     assert_verdict(&bob.verdict(paid.vtxo.outpoint.txid)?, Status::Accepted, None);
     net.finish(bob, exit_all(bob)?)?;
-    assert_ends_with(&net, bob, 1_000_000)
+    ends_with(&net, bob, 1_000_000)
 }
 
 #[test]

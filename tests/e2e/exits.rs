@@ -29,7 +29,7 @@ fn a_collaborative_exit_pays_every_type_of_address() -> Result<()> {
         assert_eq!(net.chain.balance(&[address.script_pubkey()])?, sat(10_000));
     }
     offboard_all(&net, alice)?;
-    assert_ends_with(&net, alice, -60_000)
+    ends_with(&net, alice, -60_000)
 }
 
 #[test]
@@ -40,7 +40,7 @@ fn a_boarding_output_returns_after_its_time_out() -> Result<()> {
     let alice = &net.members[ALICE];
     let ended = net.mine_until("the recovery", || alice.ended(board.id))?;
     assert_verdict(&ended, Status::Failed, Some("recovered"));
-    assert_ends_with(&net, alice, 0)
+    ends_with(&net, alice, 0)
 }
 
 #[test]
@@ -63,7 +63,7 @@ fn a_batch_vtxo_exits_as_estimated_without_the_operator() -> Result<()> {
     assert!(took >= quote.blocks && took <= quote.blocks + Blocks::new(4), "{took}");
     let paid = (alice.mining_fees()? - before).to_sat();
     assert!(paid.abs_diff(quote.fee_sat.to_sat()) * 10 <= paid, "{paid} against {quote:?}");
-    assert_ends_with(&net, alice, 0)
+    ends_with(&net, alice, 0)
 }
 
 #[test]
@@ -84,7 +84,7 @@ fn payments_from_several_batches_and_senders_exit_with_shared_ancestors() -> Res
     net.finish(carol, exit_all(carol)?)?;
     let counts = ["tree", "reset", "ark", "sweep"].map(|role| carol.confirmed(role).unwrap().len());
     assert_eq!(counts, [3, 4, 3, 2]);
-    assert_ends_with(&net, carol, 1_400_000)?;
+    ends_with(&net, carol, 1_400_000)?;
 
     // The senders find their change on chain, and take it.
     for (sender, gain) in [(ALICE, -1_500_000), (BOB, 100_000)] {
@@ -93,7 +93,7 @@ fn payments_from_several_batches_and_senders_exit_with_shared_ancestors() -> Res
         if sender == BOB {
             exit_all(&net.members[BOB])?;
         }
-        assert_ends_with(&net, &net.members[sender], gain)?;
+        ends_with(&net, &net.members[sender], gain)?;
     }
     Ok(())
 }
@@ -119,7 +119,7 @@ fn an_exit_survives_a_kill_at_every_block_and_a_reorg() -> Result<()> {
         assert!(net.chain.height()?.since(net.birthday) < Blocks::new(80), "the exit is stuck");
     }
     assert!(reorged);
-    assert_ends_with(&net, &net.members[BOB], 1_000_000)
+    ends_with(&net, &net.members[BOB], 1_000_000)
 }
 
 #[test]
@@ -135,7 +135,7 @@ fn an_exit_survives_a_twentyfold_rise_in_fees() -> Result<()> {
     exit_all(bob)?;
     mine_for(&net, bob, "tree")?;
     net.flood(FeeRate::from_sat_per_vb_u32(40))?;
-    assert_ends_with(&net, bob, 1_000_000)?;
+    ends_with(&net, bob, 1_000_000)?;
     assert!(bob.confirmed("ark")?[0].fee_sat > sat(40 * 300));
     Ok(())
 }
@@ -160,7 +160,7 @@ fn unroll_spent_vtxo(layout: &Layout, bob_is_offline: bool) -> Result<Net> {
 fn an_earlier_owners_exit_is_answered_within_the_exit_delay() -> Result<()> {
     let net = unroll_spent_vtxo(&layout(3), false)?;
     let (bob, unrolled) = (&net.members[BOB], net.chain.height()?);
-    assert_ends_with(&net, bob, 1_000_000)?;
+    ends_with(&net, bob, 1_000_000)?;
     assert!(bob.confirmed("ark")?[0].height.unwrap().since(unrolled) < net.terms.timing.exit_delay);
     assert_eq!(net.members[CAROL].confirmed("reset")?, [], "watching for others is opt-in");
     Ok(())
@@ -184,5 +184,5 @@ fn a_tower_answers_for_an_offline_member_within_its_budget() -> Result<()> {
     // Bob stays away until the batch has long expired.
     net.mine(net.terms.timing.lifetime)?;
     net.members[BOB].start()?;
-    assert_ends_with(&net, &net.members[BOB], 1_000_000)
+    ends_with(&net, &net.members[BOB], 1_000_000)
 }

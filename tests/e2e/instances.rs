@@ -48,7 +48,7 @@ fn a_member_settles_before_it_agrees_to_release_its_only_cover() -> Result<()> {
     })?;
     net.mine_until("the bond", || Ok((bob.balance()?.bonded_sat == Amount::ZERO).then_some(())))?;
     offboard_all(&net, bob)?;
-    assert_ends_with(&net, bob, 10_000)
+    ends_with(&net, bob, 10_000)
 }
 
 #[test]

@@ -22,7 +22,7 @@ fn a_vtxo_is_refreshed_before_expiry_and_exits_if_the_operator_is_gone() -> Resu
     net.operator.kill();
     let alice = &net.members[ALICE];
     net.mine(fresh.exit_by.since(net.chain.height()?) - Blocks::new(20))?;
-    assert_ends_with(&net, alice, 0)?;
+    ends_with(&net, alice, 0)?;
     let height = alice.confirmed("tree")?[0].height.unwrap();
     assert!(fresh.exit_by < height && height < fresh.expiry, "{height} for {fresh:?}");
     assert_eq!(events(alice, "deadline.near")?, 1);
@@ -70,7 +70,7 @@ fn received_payments_settle_by_age_depth_and_exposure() -> Result<()> {
         let member = &net.members[member];
         assert_eq!(member.activities(ActivityKind::Receive)?[0].status, Status::Accepted);
         offboard_all(&net, member)?;
-        assert_ends_with(&net, member, gain)?;
+        ends_with(&net, member, gain)?;
     }
     Ok(())
 }
@@ -90,5 +90,5 @@ fn a_vtxo_that_the_operator_disowns_holds_up_no_other() -> Result<()> {
     settled(&net, BOB, good.id)?;
     assert_eq!(bob.confirmed("ark")?, [], "the good one was swapped");
     offboard_all(&net, bob)?;
-    assert_ends_with(&net, bob, 120_000)
+    ends_with(&net, bob, 120_000)
 }

@@ -97,7 +97,7 @@ impl Error {
     pub fn is_input(&self) -> bool {
         use Error::{Config, Exists, Mainnet, Mnemonic, NotInitialized};
         matches!(self, Config(_) | Mnemonic(_) | Exists(_) | NotInitialized(_) | Mainnet)
-            || matches!(self, Self::Backup { .. } | Self::OperatorBackup)
+            || matches!(self, Self::Backup { .. } | Self::Damaged { .. } | Self::OperatorBackup)
     }
 
     pub(crate) fn file(path: &Path) -> impl FnOnce(io::Error) -> Self {

@@ -5,12 +5,15 @@
 //! folders, and signs what honest code never would.
 
 pub mod demo;
+pub mod drill;
+pub mod story;
 
 mod books;
 mod chain;
 mod net;
 mod node;
 mod play;
+mod plot;
 mod process;
 mod puppet;
 mod saved;
@@ -20,6 +23,7 @@ mod wait;
 pub use chain::ChainKind;
 pub use net::{Layout, Net};
 pub use node::Node;
+pub use plot::Plot;
 pub use puppet::{Disguise, PrivateBatch, Puppet};
 pub use voice::Voice;
-pub use wait::wait_for;
+pub use wait::{catch_signals, wait_for};

@@ -6,6 +6,7 @@ use arktower_dispute::{Blueprint, Cover};
 use arktower_forge::{Coin, Forge};
 use arktower_gossip::Peer;
 use arktower_member::Holdings;
+use arktower_protocol::bonded::BondedSignature;
 use arktower_protocol::crypto::{self, SECP, Salt, public};
 use arktower_protocol::keychain::{KeyRole, Keychain};
 use arktower_protocol::output::{Lock, leaf_hash};
@@ -33,6 +34,8 @@ pub enum Disguise {
     Annex,
     /// So many inputs of padding before the real one.
     Padded(usize),
+    /// An explicit sighash type, which the leaf forbids.
+    SighashAll,
 }
 
 /// A batch with one VTXO, which the puppet and the operator can spend in any other way too.
@@ -159,18 +162,23 @@ impl Puppet {
             output: vec![TxOut { value: output.amount, script_pubkey: self.loot() }],
         };
         let annex = (disguise == Disguise::Annex).then_some(&b"\x50 a disguise"[..]);
-        let digest = SighashCache::new(&tx).taproot_signature_hash(
-            index,
-            &Prevouts::All(&prevouts),
-            annex.map(Annex::new).transpose()?,
-            Some((leaf_hash(output.lock.together()), u32::MAX)),
-            TapSighashType::Default,
-        );
-        let digest = digest?.to_byte_array();
+        let digest = |kind| {
+            let leaf = Some((leaf_hash(output.lock.together()), u32::MAX));
+            let (prevouts, annex) = (Prevouts::All(&prevouts), annex.map(Annex::new).transpose()?);
+            let digest =
+                SighashCache::new(&tx).taproot_signature_hash(index, &prevouts, annex, leaf, kind);
+            Ok::<_, anyhow::Error>(digest?.to_byte_array())
+        };
+        let (default, all) = (digest(TapSighashType::Default)?, digest(TapSighashType::All)?);
+        let operator = self.forge.sign_digest(default);
+        let mut items =
+            output.lock.witness_together(&operator, &crypto::sign(holder, default)).to_vec();
+        if disguise == Disguise::SighashAll {
+            items[1] = [&self.forge.sign_digest(all).serialize()[..], &[TapSighashType::All as u8]]
+                .concat();
+        }
         let witness = &mut tx.input[index].witness;
-        *witness = output
-            .lock
-            .witness_together(&self.forge.sign_digest(digest), &crypto::sign(holder, digest));
+        *witness = items.into();
         annex.into_iter().for_each(|annex| witness.push(annex));
         Ok(tx)
     }
@@ -181,6 +189,11 @@ impl Puppet {
         let steps = self.coins.iter().flat_map(|coin| coin.history.steps());
         let signatures: Vec<_> = steps.flat_map(|step| step.bonded()).copied().collect();
         let pair = signatures.first_chunk().context("the puppet has seen too few signatures")?;
+        self.accusation(pair)
+    }
+
+    /// The Claim and the Assert of an accusation with these signatures, true or not.
+    pub fn accusation(&self, pair: &[BondedSignature; 2]) -> Result<[Transaction; 2]> {
         let blueprint = Blueprint::new(self.forge.terms().keys.bonded);
         let trace = blueprint.program().trace(pair);
         Ok(self.cover()?.claim_and_assert(&blueprint, &self.keychain, &trace)?.map(|step| step.tx))

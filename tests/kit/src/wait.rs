@@ -13,7 +13,7 @@ const PAUSE: Duration = Duration::from_millis(20);
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
 /// Makes SIGINT and SIGTERM end every wait, so that the children are stopped on the way out.
-pub(crate) fn catch_signals() -> Result<()> {
+pub fn catch_signals() -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (mut interrupt, mut terminate) = {
         let _inside = runtime.enter();

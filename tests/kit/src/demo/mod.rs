@@ -14,14 +14,10 @@ use bitcoin::{Amount, Transaction, Txid};
 
 pub use report::{Payment, Report, Transaction as ReportedTransaction};
 
+use crate::story::{ALICE, BOARDED, BOB, CAROL, DAVE, burned};
 use crate::wait::{catch_signals, is_interrupted};
 use crate::{ChainKind, Layout, Net, Node, Puppet};
 
-const ALICE: usize = 0;
-const BOB: usize = 1;
-const CAROL: usize = 2;
-const DAVE: usize = 3;
-const BOARDED: Amount = Amount::from_sat(1_000_000);
 const CAPACITY: Amount = Amount::from_sat(5_000_000);
 
 /// A running demo. It says what it does through a callback, a line at a time.
@@ -43,10 +39,6 @@ fn grouped(number: u64) -> String {
         0 => number.to_string(),
         thousands => format!("{},{:03}", grouped(thousands), number % 1_000),
     }
-}
-
-fn burned(tx: &Transaction) -> Amount {
-    tx.output.iter().filter(|out| out.script_pubkey.is_op_return()).map(|out| out.value).sum()
 }
 
 impl<'a> Demo<'a> {
