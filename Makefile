@@ -4,13 +4,14 @@ export CARGO_TARGET_DIR ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/arktower/targe
 
 WEB := node/daemon/web
 
-.PHONY: demo test bench lint deps
+.PHONY: demo test bench package lint deps
 
 demo: deps
 	cargo run --locked -- demo
 
 test: deps
 	@[ -n "$$CHROMIUM_EXE" ] || command -v chromium >/dev/null || .ci/install chromium
+	@.ci/install jq
 	cargo test --locked --workspace
 
 # Shares the dependencies' build, but puts its optimised programs in a folder of their own.
@@ -21,10 +22,19 @@ bench: deps
 		-p arktower -p arktower-bench --features arktower-bench/peer
 	"$(CARGO_TARGET_DIR)/bench/debug/arktower-bench" --out "$(CARGO_TARGET_DIR)" $(BENCH)
 
+# An archive of the optimised program with its manual. It prints where it is.
+package: deps
+	cargo build --locked --release
+	@name="$$("$(CARGO_TARGET_DIR)/release/arktower" --version | tr ' ' -)-$$(uname -m)-linux"; \
+	tar --create --gzip --file "$(CARGO_TARGET_DIR)/$$name.tar.gz" --transform "s,^,$$name/," \
+		--owner 0 --group 0 README.md LICENSE-* docs -C "$(CARGO_TARGET_DIR)/release" arktower && \
+	echo "$(CARGO_TARGET_DIR)/$$name.tar.gz"
+
 lint: deps $(WEB)/node_modules
 	npm --prefix $(WEB) run --silent lint
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --no-default-features -- -D warnings
 
 deps:
 	@.ci/install cmake clang libclang-dev libboost-dev g++ make
