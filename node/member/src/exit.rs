@@ -9,7 +9,7 @@ use arktower_ledger::acceptance::Reason;
 use arktower_protocol::onchain::PathState;
 use arktower_protocol::units::{Blocks, Height};
 use arktower_protocol::virtual_tx::{SignedTx, TxKind};
-use bitcoin::{Amount, OutPoint, Weight};
+use bitcoin::{Amount, OutPoint, Txid, Weight};
 
 use crate::coin::{Coin, Standing, Task, total};
 use crate::fault::Result;
@@ -19,10 +19,24 @@ use crate::reclaim::SWEEP;
 use crate::wallet::Progress;
 use crate::watch::Untouched;
 
-/// The size of these transactions, each once, with their fee children.
-pub(crate) fn exit_vbytes<'a>(txs: impl IntoIterator<Item = &'a SignedTx>) -> u64 {
-    let txs: BTreeMap<_, _> = txs.into_iter().map(|tx| (tx.txid, tx)).collect();
-    txs.values().map(|tx| tx.tx.vsize() as u64 + CHILD_VBYTES).sum()
+/// The size of some transactions, each counted once, with their fee children.
+#[derive(Default)]
+pub(crate) struct Load {
+    txids: BTreeSet<Txid>,
+    pub(crate) vbytes: u64,
+}
+
+impl Load {
+    pub(crate) fn of<'a>(txs: impl IntoIterator<Item = &'a SignedTx>) -> Self {
+        let mut load = Self::default();
+        load.add(txs);
+        load
+    }
+
+    pub(crate) fn add<'a>(&mut self, txs: impl IntoIterator<Item = &'a SignedTx>) {
+        let new = txs.into_iter().filter(|tx| self.txids.insert(tx.txid));
+        self.vbytes += new.map(|tx| tx.tx.vsize() as u64 + CHILD_VBYTES).sum::<u64>();
+    }
 }
 
 fn pending<'a>(coin: &'a Coin, path: &'a PathState) -> impl Iterator<Item = &'a SignedTx> {
@@ -47,7 +61,7 @@ impl Node {
         txs: impl IntoIterator<Item = &'a SignedTx>,
         sweeps: usize,
     ) -> Result<Amount> {
-        self.fee_for(Weight::from_vb_unchecked(exit_vbytes(txs)) + SWEEP * sweeps as u64)
+        self.fee_for(Weight::from_vb_unchecked(Load::of(txs).vbytes) + SWEEP * sweeps as u64)
     }
 
     pub(crate) fn quote_exit(&self, outpoints: &[OutPoint]) -> Result<Quote> {

@@ -22,6 +22,7 @@ use bitcoin::key::Keypair;
 use bitcoin::{Amount, FeeRate, OutPoint, Txid, XOnlyPublicKey};
 
 use crate::coin::{Coin, Standing, Task};
+use crate::exit::Load;
 use crate::fault::{Fatal, Fault, Result};
 use crate::instance::Membership;
 use crate::instance::bond::Bond;
@@ -102,6 +103,8 @@ pub(crate) struct Node {
     pub(crate) next_watch: Instant,
     /// After a failed request, the node starts no swap of its own before this height.
     pub(crate) swaps_rest_until: Height,
+    /// What the fee reserve must be able to publish.
+    pub(crate) exits: Load,
     pub(crate) going_rate: FeeRate,
     pub(crate) alarm_told: bool,
     pub(crate) shortfall_told: bool,
@@ -145,6 +148,7 @@ impl Node {
             recovery: None,
             next_watch: now,
             swaps_rest_until: Height::default(),
+            exits: Load::default(),
             going_rate: FeeRate::BROADCAST_MIN,
             alarm_told: false,
             shortfall_told: false,
@@ -169,6 +173,7 @@ impl Node {
         for payment in unjudged.map(|coin| coin.vtxo.outpoint.txid).collect::<Vec<_>>() {
             self.expect(payment);
         }
+        self.count_exits();
         self.start_relearning()?;
         self.resume_wallet()?;
         self.resume_payments()

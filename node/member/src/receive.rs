@@ -107,6 +107,7 @@ impl Node {
         }
         let message = format!("payment {} of {} sat has arrived", id.0, amount.to_sat());
         self.journal.tell_about(id, "payment.received", message)?;
+        self.exits.add(history.transactions());
         self.batch.put(&RECEIVED, &step.txid(), &id)?;
         self.expect(step.txid());
         // The same step may come again before this turn ends.

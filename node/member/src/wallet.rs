@@ -11,7 +11,7 @@ use bitcoin::hex::DisplayHex;
 use bitcoin::{Address, Amount, FeeRate, TxOut, Txid, Weight};
 
 use crate::coin::{Coin, Standing};
-use crate::exit::exit_vbytes;
+use crate::exit::Load;
 use crate::fault::Result;
 use crate::node::Node;
 
@@ -127,15 +127,20 @@ impl Node {
         Ok(())
     }
 
-    /// Sets aside what every exit and a dispute could cost, and tells how the wallet stands.
-    pub(crate) fn fee_reserve(&mut self) -> FeeReserve {
+    /// Counts afresh what exits would publish. Between counts, each new payment adds its own.
+    pub(crate) fn count_exits(&mut self) {
         // What the node would not exit with by itself must not tie up the wallet.
         let is_worth_it = |coin: &&Coin| {
-            let cost = self.going_rate.fee_vb(exit_vbytes(coin.history.transactions()));
+            let cost = self.going_rate.fee_vb(Load::of(coin.history.transactions()).vbytes);
             coin.is_exiting() || coin.standing == Standing::Checking || cost < Some(coin.amount())
         };
         let coins = self.coins.values().filter(|coin| !coin.is_void()).filter(is_worth_it);
-        let mut vbytes = exit_vbytes(coins.flat_map(|coin| coin.history.transactions()));
+        self.exits = Load::of(coins.flat_map(|coin| coin.history.transactions()));
+    }
+
+    /// Sets aside what every exit and a dispute could cost, and tells how the wallet stands.
+    pub(crate) fn fee_reserve(&mut self) -> FeeReserve {
+        let mut vbytes = self.exits.vbytes;
         let mut base = FeeRate::BROADCAST_MIN;
         for cover in self.live_covers() {
             let weights = self.blueprint().weights();
@@ -153,6 +158,7 @@ impl Node {
 
     pub(crate) fn watch_reserve(&mut self, _: Height) -> Result<()> {
         self.going_rate = self.fee_rate()?;
+        self.count_exits();
         let shortfall = self.fee_reserve().shortfall_sat.to_sat();
         if shortfall > 0 && !self.shortfall_told {
             let message =
