@@ -49,6 +49,12 @@ pub(crate) enum Command {
     /// Check everything that the node's safety depends on, and say what to do
     #[command(after_help = example("doctor"))]
     Doctor,
+    /// Check an instance's published manifest against the chain. The node need not run
+    #[command(after_help = example("audit manifest.json"))]
+    Audit {
+        /// The output of `operator instance manifest ID --json`
+        file: PathBuf,
+    },
     /// Print the address of the node's web page
     #[command(after_help = example("web"))]
     Web {

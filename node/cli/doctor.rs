@@ -12,14 +12,14 @@ use crate::failure::{Failure, Result};
 use crate::output::{sat, table};
 
 #[derive(Debug, Serialize)]
-struct Check {
+pub(crate) struct Check {
     name: &'static str,
     ok: bool,
     /// What is so, and if that is not ok, what to do.
     finding: String,
 }
 
-fn check(name: &'static str, result: std::result::Result<String, String>) -> Check {
+pub(crate) fn check(name: &'static str, result: std::result::Result<String, String>) -> Check {
     Check { name, ok: result.is_ok(), finding: result.unwrap_or_else(|problem| problem) }
 }
 
@@ -32,6 +32,11 @@ pub(crate) fn examine(context: &Context) -> Result<()> {
         }
         Role::Operator => operator(&client.operator().status()?),
     };
+    report(context, &checks)
+}
+
+/// Prints the checks, and fails unless all are ok.
+pub(crate) fn report(context: &Context, checks: &[Check]) -> Result<()> {
     let ok = checks.iter().all(|check| check.ok);
     let rows = checks.iter().map(|check| {
         [check.name.into(), if check.ok { "ok" } else { "PROBLEM" }.into(), check.finding.clone()]

@@ -1,6 +1,7 @@
 //! The `arktower` command.
 
 mod args;
+mod audit;
 mod doctor;
 #[cfg(feature = "devnet")]
 mod drill;
@@ -61,6 +62,7 @@ fn dispatch(context: &Context, command: Command) -> Result<()> {
         Command::View(view) => member::show(context, view),
         Command::Order(order) => orders::give(context, order),
         Command::Invoice(invoice) => member::invoice(context, invoice),
+        Command::Audit { file } => audit::audit(context, &file),
         Command::Doctor => doctor::examine(context),
         Command::Web { with_token } => node::web(context, with_token),
         Command::Transactions => node::transactions(context),

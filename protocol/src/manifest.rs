@@ -78,11 +78,16 @@ pub struct Member {
 impl Member {
     /// Checks the entry's sizes. The dispute crate checks the one-time keys.
     pub fn validate(&self) -> Result<(), Invalid> {
-        error::count("network addresses", self.addresses.len(), 0, MAX_ADDRESSES)?;
-        self.addresses.iter().try_for_each(|address| {
-            error::count("bytes of a network address", address.len(), 1, MAX_ADDRESS_BYTES)
-        })
+        validate_addresses(&self.addresses)
     }
+}
+
+/// Checks the number and the lengths of a member's network addresses.
+pub fn validate_addresses(addresses: &[String]) -> Result<(), Invalid> {
+    error::count("network addresses", addresses.len(), 0, MAX_ADDRESSES)?;
+    addresses.iter().try_for_each(|address| {
+        error::count("bytes of a network address", address.len(), 1, MAX_ADDRESS_BYTES)
+    })
 }
 
 /// The hash of a manifest, to which the collateral commits.

@@ -112,6 +112,9 @@ fn an_exit_survives_a_kill_at_every_block_and_a_reorg() -> Result<()> {
         net.mine(Blocks::new(1))?;
         if !reorged && !net.members[BOB].confirmed("reset")?.is_empty() {
             net.chain.reorg(Blocks::new(2), &[])?;
+            // A restart drops parents without a fee from the mempool, so the node must send them.
+            net.regtest()?.stop()?;
+            net.regtest()?.restart()?;
             net.sync()?;
             assert_eq!(net.members[BOB].confirmed("reset")?, []);
             reorged = true;

@@ -1,8 +1,11 @@
 //! One instance after another.
 
 use arktower_api::InstanceState;
-use arktower_api::operator::SetupPhase;
+use arktower_api::operator::{PublishedManifest, SetupPhase};
+use arktower_protocol::manifest::Manifest;
+use arktower_protocol::wire;
 use bitcoin::Amount;
+use bitcoin::hex::{DisplayHex, FromHex};
 
 use crate::common::*;
 
@@ -62,5 +65,44 @@ fn a_member_that_has_left_is_covered_to_the_end_but_joins_no_successor() -> Resu
     })?;
     assert!(!api.plan_instance(&instance())?.members.contains(&key));
     assert_verdict(&pay(&net, ALICE, CAROL, sat(10_000))?, Status::Accepted, None);
+    Ok(())
+}
+
+#[test]
+fn a_member_that_has_moved_is_found_by_one_that_only_dials_out() -> Result<()> {
+    let mut net = covered_ark(&layout(2), &[ALICE])?;
+    net.members[BOB].stop()?;
+    std::fs::remove_file(net.members[BOB].folder().join("ports.json"))?;
+    net.members[BOB].start()?;
+    net.wait_until_accepting(&net.members[BOB])?;
+
+    // Now only Alice can dial, and the manifest has Bob's old port.
+    net.members[ALICE].set("gossip.listen=");
+    net.members[ALICE].start()?;
+    net.running().try_for_each(|member| net.wait_until_accepting(member))?;
+    assert_verdict(&pay(&net, ALICE, BOB, sat(20_000))?, Status::Accepted, None);
+    assert_verdict(&pay(&net, BOB, ALICE, sat(10_000))?, Status::Accepted, None);
+    Ok(())
+}
+
+#[test]
+fn an_audit_passes_the_true_manifest_and_no_other() -> Result<()> {
+    let net = covered_ark(&layout(2), &[ALICE])?;
+    let (api, folder) = (net.operator.operator(), net.members[BOB].folder());
+    let mut published = api.manifest(&api.instances()?[0].id)?;
+    let audit = |published: &PublishedManifest| {
+        let file = folder.join("manifest.json");
+        std::fs::write(&file, serde_json::to_vec(published).unwrap()).unwrap();
+        let output = run_in(folder, &["audit", file.to_str().unwrap()], "");
+        (output.status.code(), String::from_utf8(output.stdout).unwrap())
+    };
+    let (code, findings) = audit(&published);
+    assert!(code == Some(0) && findings.contains("would burn 3000000 sat"), "{findings}");
+
+    let mut manifest: Manifest = wire::decode(&Vec::from_hex(&published.manifest)?, usize::MAX)?;
+    manifest.instance.delta_ms += 1;
+    published.manifest = wire::encode(&manifest).to_lower_hex_string();
+    let (code, findings) = audit(&published);
+    assert!(code == Some(1) && findings.contains("does not commit to this manifest"), "{findings}");
     Ok(())
 }

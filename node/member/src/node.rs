@@ -83,6 +83,8 @@ pub(crate) struct Node {
     pub(crate) accusations: Mirror<OutPoint, Case>,
     /// How far each member's log, and the operator's inbox, has been read.
     pub(crate) cursors: Mirror<PeerKey, u64>,
+    /// Where members that have moved say they are.
+    pub(crate) addresses: Mirror<PeerKey, Vec<String>>,
     /// Set from a restore until the ledger is whole again.
     pub(crate) relearning: Mirror<(), ()>,
     /// Set once the operator has listed this key's VTXOs.
@@ -137,6 +139,7 @@ impl Node {
             covers: Mirror::load(&store, COVERS)?,
             accusations: Mirror::load(&store, "accusations")?,
             cursors: Mirror::load(&store, CURSORS)?,
+            addresses: Mirror::load(&store, "addresses")?,
             relearning: Mirror::load(&store, RELEARNING)?,
             recovered: Mirror::load(&store, RECOVERED)?,
             guarded: Mirror::load(&store, "guarded")?,
@@ -194,6 +197,7 @@ impl Node {
         self.covers.flush(&mut batch)?;
         self.accusations.flush(&mut batch)?;
         self.cursors.flush(&mut batch)?;
+        self.addresses.flush(&mut batch)?;
         self.relearning.flush(&mut batch)?;
         self.recovered.flush(&mut batch)?;
         self.guarded.flush(&mut batch)?;
@@ -231,7 +235,9 @@ impl Node {
             Event::Broadcast { ticket, author, message } => {
                 return self.handle_broadcast(ticket, author, message);
             }
-            Event::Request { ticket, request, .. } => return self.handle_request(ticket, request),
+            Event::Request { ticket, from, request } => {
+                return self.handle_request(ticket, from, request);
+            }
             Event::Response { tag, result } => {
                 let topic = self.outbox.answered(tag);
                 return topic.map_or(Ok(()), |topic| self.handle_response(topic, result.ok()));
@@ -250,7 +256,7 @@ impl Node {
             Event::Disconnected(peer) if peer == self.operator.peer => {
                 self.operator.connected = false
             }
-            Event::Connected(peer) => self.peers.handle_connected(peer),
+            Event::Connected(peer) => self.greet(peer),
             Event::Disconnected(peer) => self.peers.handle_disconnected(peer),
             Event::Latency(peer, round_trip) => self.peers.handle_latency(peer, round_trip),
             // An event that this release does not know may stand for a lost message too.

@@ -8,7 +8,7 @@ use arktower_ledger::Extension;
 use arktower_protocol::Invalid;
 use arktower_protocol::bonded::{BondedSignature, DoubleSign};
 use arktower_protocol::history::{History, VerifiedHistory};
-use arktower_protocol::manifest::PeerKey;
+use arktower_protocol::manifest::{PeerKey, validate_addresses};
 use arktower_protocol::messages::member::{Broadcast, MemberRequest, Receipt};
 use arktower_protocol::messages::{Refusal, RefusalKind, Request, Response};
 use arktower_protocol::wire::Signed;
@@ -115,7 +115,19 @@ impl Node {
         Ok(())
     }
 
-    pub(crate) fn handle_request(&mut self, ticket: Ticket, request: Request) -> Result<()> {
+    /// A member has connected. It may have an old address of this node's.
+    pub(crate) fn greet(&mut self, peer: PeerKey) {
+        self.peers.handle_connected(peer);
+        let addresses = MemberRequest::Addresses(self.peer.addresses.clone());
+        self.outbox.request(None, peer, Request::Member(addresses));
+    }
+
+    pub(crate) fn handle_request(
+        &mut self,
+        ticket: Ticket,
+        from: PeerKey,
+        request: Request,
+    ) -> Result<()> {
         let response = match request {
             Request::Member(MemberRequest::CatchUp(cursor)) => {
                 Response::CatchUp(self.ledger.page(cursor)?)
@@ -127,6 +139,15 @@ impl Node {
                 }
                 Err(error) => Response::Refused(Refusal::new(RefusalKind::Invalid, error)),
             },
+            Request::Member(MemberRequest::Addresses(addresses)) => {
+                match validate_addresses(&addresses) {
+                    Ok(()) => {
+                        self.handle_addresses(from, addresses);
+                        Response::Done
+                    }
+                    Err(error) => Response::Refused(Refusal::new(RefusalKind::Invalid, error)),
+                }
+            }
             Request::Operator(_) => Response::Refused(Refusal::new(
                 RefusalKind::Forbidden,
                 "this node is a member; set the operator's address in the configuration",

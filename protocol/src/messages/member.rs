@@ -52,4 +52,6 @@ pub enum MemberRequest {
     Receipt(Signed<Receipt>),
     /// Asks for what the peer has seen, from this cursor on.
     CatchUp(u64),
+    /// Says where the sender listens now, in place of what the manifest says.
+    Addresses(Vec<String>),
 }

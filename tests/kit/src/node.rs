@@ -88,6 +88,11 @@ impl Node {
         self.wait_until_up()
     }
 
+    /// Overrides a setting, as `section.key=value`, from the next start on.
+    pub fn set(&mut self, setting: &str) {
+        self.flags.push(format!("--set={setting}"));
+    }
+
     /// Shuts it down cleanly.
     pub fn stop(&mut self) -> Result<()> {
         self.process.take().map_or(Ok(()), Process::stop)

@@ -14,7 +14,7 @@ use arktower_dispute::{Cover, Role};
 use arktower_gossip::{Command, Peer};
 use arktower_ledger::acceptance;
 use arktower_protocol::history::VerifiedHistory;
-use arktower_protocol::manifest::Manifest;
+use arktower_protocol::manifest::{Manifest, PeerKey};
 use arktower_protocol::onchain::OutputState;
 use arktower_protocol::units::{Blocks, Height};
 use bitcoin::hex::DisplayHex;
@@ -146,14 +146,26 @@ impl Node {
         })
     }
 
-    /// Tells the network who the members are. Where instances differ, the newest address stands.
-    pub(crate) fn set_members(&mut self) {
+    /// Every member's addresses: its own latest word, or else the newest manifest's.
+    fn members(&self) -> BTreeMap<PeerKey, &Vec<String>> {
         let mut manifests: Vec<_> = self.covers.values().map(Membership::manifest).collect();
         manifests.sort_by_key(|manifest| manifest.instance.release_height);
-        let members = manifests.iter().flat_map(|manifest| &manifest.members);
-        let members: BTreeMap<_, _> = members.map(|m| (m.peer, m.addresses.clone())).collect();
-        let members = members.into_iter().map(|(key, addresses)| Peer { key, addresses });
+        let members = manifests.into_iter().flat_map(|manifest| &manifest.members);
+        members.map(|it| (it.peer, self.addresses.get(&it.peer).unwrap_or(&it.addresses))).collect()
+    }
+
+    /// Tells the network who the members are.
+    pub(crate) fn set_members(&mut self) {
+        let members = self.members().into_iter();
+        let members = members.map(|(key, addresses)| Peer { key, addresses: addresses.clone() });
         self.outbox.push(Command::SetMembers(members.collect()));
+    }
+
+    pub(crate) fn handle_addresses(&mut self, member: PeerKey, addresses: Vec<String>) {
+        if self.members().get(&member).is_some_and(|known| **known != addresses) {
+            self.addresses.insert(member, addresses);
+            self.set_members();
+        }
     }
 
     /// Notes collaterals that have become deep enough, and forgets instances that are long over.
