@@ -80,6 +80,9 @@ pub(crate) enum Command {
         /// The backup
         file: PathBuf,
     },
+    /// Encrypt the mnemonic under the passphrase in the file that ARKTOWER_PASSPHRASE_FILE names
+    #[command(after_help = example("encrypt"))]
+    Encrypt,
     /// Print the settings in effect, without secrets
     #[command(after_help = example("config"))]
     Config(Settings),

@@ -58,6 +58,7 @@ fn dispatch(context: &Context, command: Command) -> Result<()> {
         Command::Run(run) => node::run(context, &run),
         Command::Backup { file } => node::back_up(context, &file),
         Command::Restore { file } => node::restore(context, &file),
+        Command::Encrypt => node::encrypt(context),
         Command::Config(settings) => node::config(context, &settings),
         Command::View(view) => member::show(context, view),
         Command::Order(order) => orders::give(context, order),

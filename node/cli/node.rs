@@ -64,10 +64,10 @@ fn load(context: &Context, settings: &Settings) -> Result<Config> {
 pub(crate) fn run(context: &Context, run: &Run) -> Result<()> {
     let config = load(context, &run.settings)?;
     config.init_logging();
-    run.leash.hold();
     let mainnet =
         if run.accept_unaudited_mainnet { Mainnet::AcceptUnaudited } else { Mainnet::Refuse };
     let node = arktower_daemon::Node::start_with_signals(config, mainnet)?;
+    run.leash.hold();
     let endpoint = node.endpoint();
     let text = || format!("Running. API: {} Peer: {}", endpoint.api, endpoint.peer);
     context.output.show(&json!({ "api": endpoint.api, "peer": endpoint.peer }), text)?;
@@ -100,6 +100,14 @@ pub(crate) fn back_up(context: &Context, file: &Path) -> Result<()> {
 pub(crate) fn restore(context: &Context, file: &Path) -> Result<()> {
     arktower_daemon::restore(&context.folder()?, file, &read_words()?)?;
     context.output.done("The node is restored. Make sure that no other copy runs, and start it.")
+}
+
+pub(crate) fn encrypt(context: &Context) -> Result<()> {
+    context.confirm("The file will no longer show the words. Write them down first.")?;
+    arktower_daemon::encrypt_mnemonic(&context.folder()?)?;
+    context
+        .output
+        .done("The mnemonic is encrypted. `run` and `backup` now need the passphrase too.")
 }
 
 pub(crate) fn web(context: &Context, with_token: bool) -> Result<()> {

@@ -127,3 +127,34 @@ fn mainnet_needs_its_flag_and_init_overwrites_nothing() {
     assert_fails(&run_in(dir.path(), &init, ""), 2, "exists already");
     assert_eq!(std::fs::read_to_string(dir.path().join("mnemonic")).unwrap(), words);
 }
+
+#[test]
+fn an_encrypted_mnemonic_runs_only_with_its_passphrase() {
+    let dir = tempfile::tempdir().unwrap();
+    let (folder, file) = (dir.path().join("node"), dir.path().join("passphrase"));
+    // Its chain is a port that this test holds and never answers.
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let chain = format!("--set=chain.url=http://{}", silent.local_addr().unwrap());
+    let made =
+        run_in(&folder, &["operator", "init", "--json", &chain, "--set=chain.cookie=none"], "");
+    let made: Value = serde_json::from_slice(&made.stdout).unwrap();
+    let words = std::fs::read_to_string(folder.join("mnemonic")).unwrap();
+    let with = |passphrase: &str, args: &[&str]| {
+        std::fs::write(&file, passphrase).unwrap();
+        let mut command = std::process::Command::new(EXE);
+        command.arg("--data").arg(&folder).args(args).env("ARKTOWER_PASSPHRASE_FILE", &file);
+        command.stdin(std::process::Stdio::null()).output().unwrap()
+    };
+    assert_fails(&with("too short", &["encrypt", "-y"]), 2, "fewer than 12");
+    assert!(with("correct horse battery\n", &["encrypt", "-y"]).status.success());
+    assert!(!std::fs::read_to_string(folder.join("mnemonic")).unwrap().contains(words.trim()));
+
+    let run = ["run", "--until-stdin-closes"];
+    assert_fails(&run_in(&folder, &["run"], ""), 2, "ARKTOWER_PASSPHRASE_FILE");
+    assert_fails(&with("wrong horse battery", &["run"]), 2, "it is wrong");
+    let ran = with("\u{feff}correct horse battery\r\n", &run);
+    assert!(
+        String::from_utf8_lossy(&ran.stdout).contains(made["peer_id"].as_str().unwrap()),
+        "{ran:?}"
+    );
+}

@@ -13,10 +13,10 @@ use arktower_protocol::keychain::{KeyRole, Keychain};
 use arktower_protocol::wire;
 use bitcoin::Network;
 use bitcoin::p2p::Magic;
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use crate::seal::OneUseKey;
 use crate::{Config, Error, Role, files, folder};
 
 const MAGIC: &[u8; 18] = b"arktower backup 1\n";
@@ -32,12 +32,8 @@ struct Contents {
     databases: Backup,
 }
 
-/// Each header has its own key, which seals one message, so the nonce can be fixed.
-fn cipher(words: &str, network: Network, header: &[u8]) -> Result<(LessSafeKey, Nonce), Error> {
-    let secret = Keychain::from_mnemonic(words, network)?.secret(KeyRole::Backup, header)?;
-    let key =
-        UnboundKey::new(&CHACHA20_POLY1305, &*secret).map_err(|_| Error::Panicked("cipher"))?;
-    Ok((LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12])))
+fn key(words: &str, network: Network, header: &[u8]) -> Result<OneUseKey, Error> {
+    OneUseKey::new(&*Keychain::from_mnemonic(words, network)?.secret(KeyRole::Backup, header)?)
 }
 
 /// Writes an encrypted backup of a member to a new `file`, whether or not the node is running.
@@ -51,10 +47,8 @@ pub fn back_up(config: &Config, file: &Path) -> Result<(), Error> {
         *slot = files::read(&folder.join(name))?.map(|text| text.to_string());
     }
     let header = [&MAGIC[..], &network.magic().to_bytes(), &rand::random::<[u8; 32]>()].concat();
-    let (key, nonce) = cipher(&folder::read_mnemonic(folder)?, network, &header)?;
-    let mut sealed = wire::encode(&contents);
-    key.seal_in_place_append_tag(nonce, Aad::empty(), &mut sealed)
-        .map_err(|_| Error::Panicked("cipher"))?;
+    let key = key(&folder::read_mnemonic(folder)?, network, &header)?;
+    let sealed = key.seal(wire::encode(&contents))?;
     files::create(file, [header, sealed].concat())
 }
 
@@ -73,9 +67,9 @@ pub fn restore(folder: &Path, file: &Path, mnemonic: &str) -> Result<(), Error> 
     let magic = header.strip_prefix(MAGIC).and_then(<[u8]>::first_chunk);
     let network = magic.and_then(|magic| Network::from_magic(Magic::from_bytes(*magic)));
     let words = folder::tidy_mnemonic(mnemonic);
-    let (key, nonce) = cipher(&words, network.ok_or_else(foreign)?, header)?;
-    let opened = key.open_in_place(nonce, Aad::empty(), sealed);
-    let opened = opened.map_err(|_| unreadable("it belongs to another mnemonic, or is damaged"))?;
+    let opened = key(&words, network.ok_or_else(foreign)?, header)?.open(sealed);
+    let opened =
+        opened.ok_or_else(|| unreadable("it belongs to another mnemonic, or is damaged"))?;
     let contents: Contents = wire::decode(opened, MAX_BYTES).map_err(|_| foreign())?;
 
     DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(Error::file(folder))?;

@@ -82,6 +82,11 @@ pub enum Error {
         /// What is wrong.
         cause: &'static str,
     },
+    /// The mnemonic's passphrase is missing or will not do.
+    #[error(
+        "the mnemonic needs a passphrase, but {0}; put it in a file that ARKTOWER_PASSPHRASE_FILE names"
+    )]
+    Passphrase(&'static str),
     /// A backup was asked of an operator.
     #[error(
         "an operator that is restored from a backup can sign twice or pay twice, so none is made; use mirrored disks and operator.guard_mirror"
@@ -97,7 +102,13 @@ impl Error {
     pub fn is_input(&self) -> bool {
         use Error::{Config, Exists, Mainnet, Mnemonic, NotInitialized};
         matches!(self, Config(_) | Mnemonic(_) | Exists(_) | NotInitialized(_) | Mainnet)
-            || matches!(self, Self::Backup { .. } | Self::Damaged { .. } | Self::OperatorBackup)
+            || matches!(
+                self,
+                Self::Backup { .. }
+                    | Self::Damaged { .. }
+                    | Self::OperatorBackup
+                    | Self::Passphrase(_)
+            )
     }
 
     pub(crate) fn file(path: &Path) -> impl FnOnce(io::Error) -> Self {

@@ -85,7 +85,7 @@ pub(crate) fn tidy_mnemonic(words: &str) -> Zeroizing<String> {
 pub fn read_mnemonic(folder: &Path) -> Result<Zeroizing<String>, Error> {
     let path = folder.join(files::MNEMONIC);
     match files::read(&path)? {
-        Some(words) => Ok(Zeroizing::new(words.trim().to_owned())),
+        Some(text) => crate::seal::reveal(text.trim()),
         None if folder.join(files::CONFIG).exists() => {
             Err(Error::file(&path)(io::ErrorKind::NotFound.into()))
         }

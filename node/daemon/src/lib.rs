@@ -26,6 +26,7 @@ mod http;
 mod node;
 mod ports;
 mod qr;
+mod seal;
 mod webhook;
 
 pub use amount::{AmountError, parse_amount};
@@ -37,4 +38,5 @@ pub use folder::{Endpoint, Initialized, default_folder, init, network_seed, read
 pub use http::{Health, Info};
 pub use node::{Mainnet, Node, run};
 pub use qr::qr_text;
+pub use seal::encrypt_mnemonic;
 pub use webhook::webhook_signature;
