@@ -1,6 +1,6 @@
 //! The stored steps, from their arrival to their pruning.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -31,6 +31,8 @@ pub(crate) const STEPS: Table<StepDigest, Stored> = Table::new("steps");
 const ENDINGS: Table<([u8; 4], StepDigest), Option<u64>> = Table::new("endings");
 /// The first field of each entry of [`STEPS`], which reads without parsing a key.
 pub(crate) const HEADS: Table<StepDigest, Head> = Table::new("steps");
+/// Its first two fields.
+const PARENTS: Table<StepDigest, (Head, Vec<(Txid, StepDigest)>)> = Table::new("steps");
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Stored {
@@ -175,9 +177,8 @@ impl Ledger {
     pub fn record(&mut self, history: &VerifiedHistory) -> Result<Recorded, StoreError> {
         let mut change = Change::new(self);
         let head = self.store.get(&HEADS, &history.tip().step().digest())?;
-        if head.is_some_and(|head| head.history != Some(history.digest())) {
-            log::append_variant(self, &mut change.batch, &mut change.log_end, history)?;
-        }
+        let is_known = head.is_some_and(|head| head.history == Some(history.digest()));
+        let is_variant = !is_known && self.has_other_parents(history)?;
         let mut earlier: BTreeMap<Txid, (StepDigest, bool)> = BTreeMap::new();
         for step in history.steps() {
             let digest = step.step().digest();
@@ -189,11 +190,31 @@ impl Ledger {
             let parents = parents.filter_map(|txid| Some((txid, *earlier.get(&txid)?)));
             let (parents, late): (Vec<_>, Vec<_>) =
                 parents.map(|(txid, (digest, late))| ((txid, digest), late)).unzip();
-            let ends = (step.txid() == history.tip().txid()).then(|| history.digest());
+            // The children of a variant are variants, so they must not pass as mere extensions.
+            let is_end = step.txid() == history.tip().txid() && !is_variant;
+            let ends = is_end.then(|| history.digest());
             let stored = Stored::new(step.clone(), parents, late.contains(&true), ends);
             earlier.insert(step.txid(), (digest, change.add(self, digest, stored)?));
         }
-        change.commit(self)
+        let recorded = change.commit(self)?;
+        if is_variant {
+            let mut change = Change::new(self);
+            log::append_variant(self, &mut change.batch, &mut change.log_end, history)?;
+            change.commit(self)?;
+        }
+        Ok(recorded)
+    }
+
+    /// Whether a step of `history` is recorded with parents that are not in it.
+    fn has_other_parents(&self, history: &VerifiedHistory) -> Result<bool, StoreError> {
+        let digests = BTreeSet::from_iter(history.steps().iter().map(|step| step.step().digest()));
+        for digest in &digests {
+            let parents = self.store.get(&PARENTS, digest)?.map(|(_, parents)| parents);
+            if parents.iter().flatten().any(|(_, parent)| !digests.contains(parent)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Whether the step is a latecomer, if it is recorded.

@@ -22,7 +22,7 @@ const PAGE_ENTRIES: usize = 64;
 const LOG: Table<[u8; 8], Entry> = Table::new("log");
 const END: Table<(), u64> = Table::new("log-end");
 const NOTICES: Table<([u8; 4], u64), ()> = Table::new("notices");
-/// The position of each variant, under its expiry and a hash of its steps in no order.
+/// The position of each variant, under its expiry and a hash of its sighashes.
 const VARIANTS: Table<([u8; 4], [u8; 32]), u64> = Table::new("variants");
 
 #[derive(Serialize, Deserialize)]
@@ -66,13 +66,15 @@ pub(crate) fn append_variant(
     end: &mut u64,
     history: &VerifiedHistory,
 ) -> Result<(), StoreError> {
+    // Only the operator can change a sighash, while a sender can sign its own steps again and again.
     let name = |history: &VerifiedHistory| {
-        let steps: BTreeSet<_> = history.steps().iter().map(|step| step.step().digest()).collect();
-        tagged_hash("arktower/variant", &Vec::from_iter(steps.iter().map(|step| &step.0[..])))
+        let signatures = history.steps().iter().flat_map(|step| step.bonded());
+        let sighashes: BTreeSet<_> = signatures.map(BondedSignature::sighash).collect();
+        tagged_hash("arktower/variant", &Vec::from_iter(sighashes.iter().map(|hash| &hash[..])))
     };
     let key = (sortable(history.expiry()), name(history));
     let logged = ledger.history(history.tip().step().digest())?;
-    if logged.is_some_and(|logged| name(&logged) != key.1)
+    if logged.is_none_or(|logged| name(&logged) != key.1)
         && ledger.store.get(&VARIANTS, &key)?.is_none()
     {
         let position = append(batch, end, &Entry::Variant(history.to_wire()))?;

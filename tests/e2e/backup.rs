@@ -17,6 +17,10 @@ fn a_backup_of_a_running_member_restores_and_learns_what_it_did_since() -> Resul
 
     assert_verdict(&pay(&net, BOB, CAROL, sat(20_000))?, Status::Accepted, None);
     assert_verdict(&pay(&net, ALICE, BOB, sat(5_000))?, Status::Accepted, None);
+    let (bob, swapped) = (&net.members[BOB], pay(&net, ALICE, BOB, sat(7_000))?);
+    let vtxos = Some(vec![bitcoin::OutPoint::new(swapped.txids[0], 0)]);
+    net.finish(bob, bob.order(&Order::Refresh(Selection { vtxos }))?.id)?;
+    let mut forgotten = bob.confirmed("split")?;
     net.members[BOB].kill();
     let words = std::fs::read_to_string(folder.join("mnemonic"))?;
     assert_fails(&run_in(&folder, &restore, &words), 2, "exists already");
@@ -34,12 +38,18 @@ fn a_backup_of_a_running_member_restores_and_learns_what_it_did_since() -> Resul
     wait_for("the later payments", || {
         Ok((bob.balance()?.instant_sat == sat(55_000)).then_some(()))
     })?;
+    let is_whole = || Ok((bob.balance()?.final_sat == BOARDED + sat(7_000)).then_some(()));
+    net.mine_until("the swapped payment", is_whole)?;
     assert_eq!(bob.activities(ActivityKind::Send)?[0].amount_sat, sat(20_000));
     net.members[ALICE].kill();
     assert_verdict(&pay(&net, BOB, CAROL, sat(5_000))?, Status::Accepted, None);
     let bob = &net.members[BOB];
     offboard_all(&net, bob)?;
-    ends_with(&net, bob, 50_000)
+    // Its books lack the fees that it paid after the backup.
+    let known = bob.confirmed("split")?;
+    forgotten.retain(|split| known.iter().all(|other| other.txid != split.txid));
+    let unbooked: u64 = forgotten.iter().map(|split| split.fee_sat.to_sat()).sum();
+    ends_with(&net, bob, 57_000 - i64::try_from(unbooked)?)
 }
 
 #[test]
@@ -53,8 +63,7 @@ fn a_backup_from_before_a_swap_and_the_mnemonic_alone_both_get_the_vtxos_from_th
     net.finish(alice, alice.order(&Order::Refresh(Selection::default()))?.id)?;
     alice.pay(&net.members[BOB], sat(100_000))?;
     net.board([ALICE], sat(50_000))?;
-    let (vtxos, words) = (alice.vtxos()?, std::fs::read_to_string(folder.join("mnemonic"))?);
-    let wallet = alice.balance()?.onchain_sat;
+    let words = std::fs::read_to_string(folder.join("mnemonic"))?;
 
     for has_backup in [true, false] {
         net.members[ALICE].kill();
@@ -68,15 +77,14 @@ fn a_backup_from_before_a_swap_and_the_mnemonic_alone_both_get_the_vtxos_from_th
         }
         net.members[ALICE].start()?;
         let alice = &net.members[ALICE];
-        wait_for("the VTXOs", || {
-            let mut found = alice.vtxos()?;
-            found.retain(|vtxo| vtxo.state != arktower_api::member::VtxoState::Void);
-            Ok((found == vtxos).then_some(()))
+        net.mine_until("the VTXOs", || {
+            let balance = alice.balance()?;
+            Ok((balance.final_sat == sat(950_000) && balance.pending_sat == sat(0)).then_some(()))
         })?;
         assert_eq!(events(alice, "vtxo.lost")?, usize::from(has_backup));
-        assert_eq!(alice.balance()?.onchain_sat, wallet);
+        assert_eq!(alice.balance()?.onchain_sat, net.wallet_on_chain(alice)?);
     }
     offboard_all(&net, &net.members[ALICE])?;
-    assert!(net.wallet_on_chain(&net.members[ALICE])? > wallet + sat(949_000));
+    assert!(net.wallet_on_chain(&net.members[ALICE])? > Layout::MEMBER_FUNDS - sat(105_000));
     Ok(())
 }

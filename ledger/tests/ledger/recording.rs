@@ -95,6 +95,16 @@ fn a_true_history_is_passed_on_even_if_a_forgery_with_its_txids_came_first() {
     }
     let payment = |history| Broadcast::Payment { history, wants_receipts: false };
     assert_eq!(world.ledger.page(0).unwrap().items, [forged, paid.history.to_wire()].map(payment));
+    let child = world.pay("bob", &paid, "carol", 1_000).remove(0);
+    let grandchild = world.pay("carol", &child, "dave", 1_000).remove(0);
+    for onward in [child, grandchild] {
+        assert!(world.ledger.verify_extension(&onward.history.to_wire()).unwrap().is_none());
+        world.record(&onward);
+        assert_eq!(
+            world.ledger.page(0).unwrap().items.pop(),
+            Some(payment(onward.history.to_wire()))
+        );
+    }
     assert_eq!(world.exposure(), 60_000);
     world.ledger.advance(coin.vtxo.expiry + Blocks::new(100)).unwrap();
     assert_eq!(world.ledger.page(0).unwrap().items, []);

@@ -3,11 +3,13 @@
 use std::path::Path;
 
 use arktower_protocol::manifest::{Manifest, PeerKey};
-use arktower_store::{Batch, Mirror, Snapshot};
+use arktower_protocol::messages::member::Settled;
+use arktower_protocol::wire::Signed;
+use arktower_store::{Batch, Mirror, Snapshot, Table};
 use serde::{Deserialize, Serialize};
 
 use crate::fault::{Fatal, Result};
-use crate::node::{CURSORS, Node, RECOVERED, RELEARNING};
+use crate::node::{CURSORS, Node, RECOVERED, RELEARNING, RESTORED};
 use crate::waiting::open_store;
 
 /// A member's VTXOs, instances, history and wallet. The ledger is left out: the members have it.
@@ -35,13 +37,11 @@ impl Backup {
         for peer in cursors.keys().copied().collect::<Vec<_>>() {
             cursors.remove(&peer);
         }
-        let mut relearning = Mirror::load(&store, RELEARNING)?;
-        relearning.insert((), ());
-        let mut recovered = Mirror::<(), ()>::load(&store, RECOVERED)?;
-        recovered.remove(&());
-        recovered.flush(&mut batch)?;
+        for flag in [RELEARNING, RESTORED] {
+            batch.put(&Table::new(flag), &(), &())?;
+        }
+        batch.delete(&Table::<(), ()>::new(RECOVERED), &())?;
         cursors.flush(&mut batch)?;
-        relearning.flush(&mut batch)?;
         Ok(store.write(batch)?)
     }
 }
@@ -54,6 +54,17 @@ impl Node {
                 let evidence = self.ledger.record(&coin.history)?.evidence;
                 self.found(evidence)?;
             }
+        }
+        Ok(())
+    }
+
+    /// Drops the coins that this node has declared settled, and has since forgotten that it did.
+    pub(crate) fn recall_notice(&mut self, notice: &Signed<Settled>) -> Result<()> {
+        let (signer, Settled { vtxos }) = notice.verify(self.ark)?;
+        for outpoint in vtxos.iter().filter(|_| signer == self.me).copied().collect::<Vec<_>>() {
+            self.interrupt(outpoint, "a VTXO turned out to be settled already")?;
+            let payment = self.coins.remove(&outpoint).and_then(|coin| coin.payment);
+            self.mark_settled(payment)?;
         }
         Ok(())
     }
@@ -72,6 +83,9 @@ impl Node {
         };
         if self.is_relearning() && self.covers.values().all(|cover| is_whole(cover.manifest())) {
             self.relearning.remove(&());
+            // The ledgers may have brought back coins that were swapped since, so it asks again.
+            self.recovered.remove(&());
+            self.recovery = None;
         }
     }
 }

@@ -26,8 +26,11 @@ pub(crate) enum Standing {
     Backed,
     /// Nothing, until it is swapped.
     Unbacked,
-    /// Its payment conflicts with another, or it was spent after the backup that it came from.
+    /// Its payment conflicts with another.
     Rejected,
+    /// The operator says that it was spent after the backup that it came from. It counts for
+    /// nothing, but is watched as if that were a lie.
+    Disowned,
 }
 
 /// What a coin is taken up with.
@@ -81,8 +84,14 @@ impl Coin {
         self.vtxo.spec.amount
     }
 
+    /// Whether it counts for nothing.
     pub(crate) fn is_void(&self) -> bool {
-        self.lost || self.standing == Standing::Rejected
+        !self.is_defended() || self.standing == Standing::Disowned
+    }
+
+    /// Whether the node answers a threat to it.
+    pub(crate) fn is_defended(&self) -> bool {
+        !self.lost && self.standing != Standing::Rejected
     }
 
     /// Whether it can go into a round.

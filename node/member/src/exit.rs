@@ -98,7 +98,7 @@ impl Node {
             self.interrupt(vtxo.outpoint, &format!("a VTXO is being taken on chain, as {cause}"))?;
             if *standing == Standing::Checking {
                 self.conclude(vtxo.outpoint.txid, Err(Reason::Unrolled))?;
-            } else if let (Standing::Rejected, Some(coin)) =
+            } else if let (Standing::Rejected | Standing::Disowned, Some(coin)) =
                 (standing, self.coins.edit(&vtxo.outpoint))
             {
                 coin.standing = Standing::Unbacked;

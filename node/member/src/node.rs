@@ -49,6 +49,7 @@ pub(crate) const COVERS: &str = "covers";
 pub(crate) const CURSORS: &str = "cursors";
 pub(crate) const RELEARNING: &str = "relearning";
 pub(crate) const RECOVERED: &str = "recovered";
+pub(crate) const RESTORED: &str = "restored";
 /// Different troubles that are logged once each, before the node forgets and logs them again.
 const REMEMBERED_TROUBLES: usize = 256;
 
@@ -89,6 +90,8 @@ pub(crate) struct Node {
     pub(crate) relearning: Mirror<(), ()>,
     /// Set once the operator has listed this key's VTXOs.
     pub(crate) recovered: Mirror<(), ()>,
+    /// Set from a restore until the operator's list has been compared with a whole ledger.
+    pub(crate) restored: Mirror<(), ()>,
     /// Others' outputs that are on chain and spent in the ledger.
     pub(crate) guarded: Mirror<OutPoint, ()>,
     /// What was published for others, and its fee.
@@ -142,6 +145,7 @@ impl Node {
             addresses: Mirror::load(&store, "addresses")?,
             relearning: Mirror::load(&store, RELEARNING)?,
             recovered: Mirror::load(&store, RECOVERED)?,
+            restored: Mirror::load(&store, RESTORED)?,
             guarded: Mirror::load(&store, "guarded")?,
             favours: Mirror::load(&store, "favours")?,
             peers: Peers::default(),
@@ -200,6 +204,7 @@ impl Node {
         self.addresses.flush(&mut batch)?;
         self.relearning.flush(&mut batch)?;
         self.recovered.flush(&mut batch)?;
+        self.restored.flush(&mut batch)?;
         self.guarded.flush(&mut batch)?;
         self.favours.flush(&mut batch)?;
         Ok(self.store.write(batch)?)

@@ -52,7 +52,7 @@ impl Node {
             let is_doubted = |coin: &Coin| coin.lost || coin.standing == Standing::Checking;
             match step.sender() {
                 Some(sender) if sender == me && step.inputs().iter().any(is_held) => {
-                    self.recall_payment(&own()?)?;
+                    self.recall_payment(step, history)?;
                 }
                 Some(sender)
                     if sender != me && step.outputs().iter().any(|v| v.spec.owner == me) =>
@@ -272,7 +272,9 @@ impl Node {
         };
         if standing != Standing::Checking {
             self.arrivals.remove(&payment);
-            self.watch_soon();
+            if standing != Standing::Backed {
+                self.watch_soon();
+            }
             for (outpoint, ..) in &coins {
                 if let Some(coin) = self.coins.edit(outpoint) {
                     (coin.standing, coin.lost) = (standing, verdict == Err(Reason::NoBatch));

@@ -1,7 +1,7 @@
 //! Asking the operator which VTXOs are this key's, once in a new or restored data folder.
 //!
-//! Its word is not taken. What it lists must verify and be on chain, and what it leaves out is only
-//! set aside, to be taken on chain before it expires.
+//! Its word is not taken. What it lists must verify and be on chain, and is pending until it is
+//! swapped. What it leaves out of a backup is set aside, but still watched.
 
 use std::collections::BTreeSet;
 
@@ -14,7 +14,7 @@ use arktower_protocol::wire::Signed;
 use bitcoin::OutPoint;
 
 use crate::coin::{Coin, Standing};
-use crate::fault::{Fault, Result, invalid};
+use crate::fault::{Fault, Result, invalid, refuse};
 use crate::node::Node;
 use crate::operator::RETRY;
 use crate::outbox::Topic;
@@ -23,15 +23,17 @@ use crate::watch::Untouched;
 /// How far the listing has come. A restart begins it again.
 pub(crate) struct Recovery {
     next: Option<OutPoint>,
-    /// The coins that the node had at the start, less those listed since.
+    /// The coins that a restored node had at the start, less those listed since.
     unlisted: BTreeSet<OutPoint>,
 }
 
 impl Node {
     /// Runs once the node has read the chain, which may have changed what it holds.
     pub(crate) fn recover(&mut self, _: Height) -> Result<()> {
+        self.finish_relearning();
         if !self.recovered.contains_key(&()) && self.outbox.is_due(Topic::Holdings) {
-            let start = || Recovery { next: None, unlisted: self.coins.keys().copied().collect() };
+            let doubted = self.coins.keys().filter(|_| self.restored.contains_key(&()));
+            let start = || Recovery { next: None, unlisted: doubted.copied().collect() };
             let next = self.recovery.get_or_insert_with(start).next;
             let query = Signed::new(self.ark, &self.key, HoldingsQuery(next));
             self.ask(Some(Topic::Holdings), OperatorRequest::Holdings(query));
@@ -64,12 +66,15 @@ impl Node {
             let Some(coin) = self.coins.edit(&outpoint).filter(|coin| coin.is_swappable()) else {
                 continue;
             };
-            coin.standing = Standing::Rejected;
+            coin.standing = Standing::Disowned;
             let message =
                 format!("the operator says that VTXO {outpoint} was spent since the backup");
             self.journal.tell("vtxo.lost", message);
         }
         self.recovered.insert((), ());
+        if !self.is_relearning() {
+            self.restored.remove(&());
+        }
         Ok(())
     }
 
@@ -86,14 +91,13 @@ impl Node {
         }
         let mut coin = Coin::new(vtxo, history, self.height());
         let path = self.locate(&coin, &mut Untouched::new())?;
-        if path.lost.is_some()
-            || path.batches.values().any(|k| *k < self.terms.timing.confirmations)
-        {
+        if path.lost.is_some() {
             return Err(invalid("its batch is not on chain"));
         }
-        if vtxo.foreign {
-            coin.standing = Standing::Unbacked;
+        if path.batches.values().any(|depth| *depth < self.terms.timing.confirmations) {
+            return refuse(ErrorKind::Unavailable, "a VTXO's batch needs more confirmations");
         }
+        coin.standing = Standing::Unbacked;
         let message = format!("VTXO {outpoint} of {} sat is recovered", coin.amount().to_sat());
         self.journal.tell("vtxo.recovered", message);
         self.coins.insert(outpoint, coin);

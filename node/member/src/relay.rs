@@ -44,7 +44,8 @@ impl Node {
         let is_news = match message {
             Broadcast::Payment { history, wants_receipts } => {
                 let (payment, is_locked) = self.take_payment(&history)?;
-                if wants_receipts && is_locked && !self.is_relearning() {
+                if wants_receipts && is_locked && !self.is_relearning() && self.shares_cover(author)
+                {
                     let receipt = Receipt { payment };
                     let receipt = MemberRequest::Receipt(Signed::new(self.ark, &self.key, receipt));
                     self.outbox.request(None, author, Request::Member(receipt));
@@ -174,7 +175,10 @@ impl Node {
                 let evidence = DoubleSign::verify(self.terms.keys.bonded, *pair);
                 self.spread_evidence(evidence.map_err(invalid)?)
             }
-            Broadcast::Settled(notice) => Ok(self.ledger.settle(&notice).map(drop)?),
+            Broadcast::Settled(notice) => {
+                self.ledger.settle(&notice)?;
+                if self.is_relearning() { self.recall_notice(&notice) } else { Ok(()) }
+            }
         }
     }
 

@@ -7,7 +7,7 @@ use arktower_api::ErrorKind;
 use arktower_api::member::{ActivityKind, ActivityStatus, VtxoState};
 use arktower_api::order::{Pay, Quote};
 use arktower_protocol::crypto::{Salt, Signature};
-use arktower_protocol::history::{Step, VerifiedHistory};
+use arktower_protocol::history::{Step, VerifiedHistory, VerifiedStep};
 use arktower_protocol::invoice::Invoice;
 use arktower_protocol::limits::{DUST, MAX_HISTORY_TXS};
 use arktower_protocol::messages::member::Broadcast;
@@ -212,7 +212,17 @@ impl Node {
     }
 
     /// Takes note of a payment that this node made and has forgotten, as after a restore.
-    pub(crate) fn recall_payment(&mut self, history: &VerifiedHistory) -> Result<()> {
+    pub(crate) fn recall_payment(
+        &mut self,
+        step: &Arc<VerifiedStep>,
+        told: &VerifiedHistory,
+    ) -> Result<()> {
+        // The ancestors that it was told could be forged, so those that it holds come first.
+        let held = step.inputs().iter().filter_map(|vtxo| self.coins.get(&vtxo.outpoint));
+        let known = || held.clone().flat_map(|coin| coin.history.steps()).chain(told.steps());
+        let history = &VerifiedHistory::assemble(&self.terms, step.clone(), |txid| {
+            Ok::<_, Fault>(known().find(|step| step.txid() == txid).cloned())
+        })?;
         let paid = history.tip().outputs().iter().filter(|vtxo| vtxo.spec.owner != self.me);
         let (activity, entry) =
             self.journal.begin(ActivityKind::Send, paid.map(|v| v.spec.amount).sum());

@@ -54,7 +54,7 @@ impl Node {
             (Reason::Blind, self.chain.sight(self.now).is_err() || self.chain.alarm().is_some()),
             (Reason::NoFeeReserve, reserve.shortfall_sat > Amount::ZERO),
             (Reason::OverCapacity, self.ledger.exposure() >= manifest.instance.capacity()),
-            (Reason::NotCaughtUp, self.peers.caught_up_with(manifest) < manifest.quorum.into()),
+            (Reason::NotCaughtUp, self.caught_up_with(manifest) < manifest.quorum.into()),
         ];
         obstacles.into_iter().find(|(_, stands)| *stands).map(|(reason, _)| reason)
     }

@@ -134,7 +134,7 @@ impl Node {
             let cost = self.going_rate.fee_vb(Load::of(coin.history.transactions()).vbytes);
             coin.is_exiting() || coin.standing == Standing::Checking || cost < Some(coin.amount())
         };
-        let coins = self.coins.values().filter(|coin| !coin.is_void()).filter(is_worth_it);
+        let coins = self.coins.values().filter(|coin| coin.is_defended()).filter(is_worth_it);
         self.exits = Load::of(coins.flat_map(|coin| coin.history.transactions()));
     }
 

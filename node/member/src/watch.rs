@@ -51,7 +51,7 @@ impl Node {
         let path = self.locate(&coin, untouched)?;
         self.take_mempool_evidence(&path)?;
         let is_being_judged = coin.standing == Standing::Checking && path.unrolled.is_empty();
-        if is_being_judged || (is_rejected && path.lost.is_some()) {
+        if is_being_judged || (coin.is_void() && !coin.lost && path.lost.is_some()) {
             return Ok(());
         }
         if path.lost.is_some() || coin.lost {
@@ -70,7 +70,7 @@ impl Node {
         if self.coins.get(&at).is_some_and(Coin::is_exiting) {
             return self.push_exit(&coin, &path, tip);
         }
-        if !coin.warned && tip + self.round_blocks() >= exit_by {
+        if !coin.warned && !coin.is_void() && tip + self.round_blocks() >= exit_by {
             let sats = coin.amount().to_sat();
             let message = format!("VTXO {at} of {sats} sat must be swapped by height {exit_by}");
             self.journal.tell("deadline.near", message);
@@ -133,7 +133,7 @@ impl Node {
         let expiring = tip + self.round_blocks() * 3 >= coin.exit_by(timing);
         let deep = coin.vtxo.depth >= policy.settle_depth.clamp(1, timing.depth_limit);
         let unsafe_as_is = match coin.standing {
-            Standing::Checking | Standing::Rejected => return false,
+            Standing::Checking | Standing::Rejected | Standing::Disowned => return false,
             Standing::Final => false,
             Standing::Unbacked => true,
             Standing::Backed => {

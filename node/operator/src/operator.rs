@@ -190,7 +190,7 @@ impl Operator {
                 self.complete(transfer).map(|()| Response::Done)?
             }
             OperatorRequest::Inbox(query) => Response::Inbox(self.inbox(&query)?),
-            OperatorRequest::Holdings(query) => self.holdings(&query)?,
+            OperatorRequest::Holdings(query) => self.holdings(now, &query)?,
             OperatorRequest::Register(request) => Response::Round(self.register(now, &request)?),
             OperatorRequest::Round(message) => Response::Round(self.handle_round(now, &message)?),
             OperatorRequest::Setup(reply) => Response::Setup(self.handle_setup(now, from, &reply)?),

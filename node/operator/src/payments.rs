@@ -142,8 +142,9 @@ impl Operator {
     }
 
     /// The signer's VTXOs that it can still spend or take on chain.
-    pub(crate) fn holdings(&self, query: &Signed<HoldingsQuery>) -> Result<Response> {
+    pub(crate) fn holdings(&self, now: Instant, query: &Signed<HoldingsQuery>) -> Result<Response> {
         let (owner, &HoldingsQuery(start)) = query.verify(self.ark)?;
+        let tip = self.tip(now)?;
         let first = OutPoint::new(Txid::all_zeros(), 0);
         let mut vtxos = Vec::new();
         for (read, entry) in
@@ -156,12 +157,12 @@ impl Operator {
             if vtxos.len() == PAGE || read == MAX_READ {
                 return Ok(Response::Holdings { vtxos, next: Some(at) });
             }
-            let is_live = |record: &VtxoRecord| {
-                let is_settled =
-                    record.round.is_none_or(|round| !self.commitments.contains_key(&round));
-                record.fate.is_owed() && is_settled && self.height() < record.vtxo.expiry
-            };
-            if self.store.get(&VTXOS, &at)?.as_ref().is_some_and(is_live)
+            let Some(record) = self.store.get(&VTXOS, &at)? else { continue };
+            if record.round.is_some_and(|round| self.commitments.contains_key(&round)) {
+                return refuse(RefusalKind::NotNow, "a round of yours needs more confirmations");
+            }
+            if record.fate.is_owed()
+                && tip < record.vtxo.expiry
                 && let Some(step) = self.store.get(&STEPS, &at.txid)?
             {
                 vtxos.push((at, self.history(step)?.to_wire()));

@@ -125,6 +125,20 @@ impl Node {
         })
     }
 
+    /// Whether an instance that both are in still backs payments. A member that was restored may
+    /// have forgotten a Release, and then gets no receipts from those who remember it.
+    pub(crate) fn shares_cover(&self, peer: PeerKey) -> bool {
+        self.covers.values().any(|cover| {
+            matches!(cover.state(self.height()), InstanceState::Funding | InstanceState::Active)
+                && cover.manifest().members.iter().any(|member| member.peer == peer)
+        })
+    }
+
+    /// With how many members the ledger is level. A restored node cannot vouch even for itself.
+    pub(crate) fn caught_up_with(&self, manifest: &Manifest) -> usize {
+        if self.is_relearning() { 0 } else { self.peers.caught_up_with(manifest) }
+    }
+
     /// What the acceptance rules need to know of an instance.
     pub(crate) fn cover_now<'a>(
         &self,
@@ -139,7 +153,7 @@ impl Node {
             collateral: last(),
             member: self.me,
             dispute_blocks: membership.dispute_blocks(),
-            caught_up_with: self.peers.caught_up_with(manifest),
+            caught_up_with: self.caught_up_with(manifest),
             accept_early: self.policy.accept_early,
             manifest,
             fee_reserve,

@@ -6,7 +6,7 @@ use arktower_protocol::messages::setup::SetupReply;
 use arktower_protocol::musig::Nonce;
 use bitcoin::TxOut;
 
-use crate::coin::Standing;
+use crate::coin::{Coin, Standing};
 use crate::fault::{Result, invalid};
 use crate::node::Node;
 
@@ -39,8 +39,10 @@ impl Node {
         }
         self.uncover_coins();
         // A swap takes blocks. The operator asks again, and by then these have gone.
-        let uncovered = |standing| matches!(standing, Standing::Unbacked | Standing::Checking);
-        if self.coins.values().any(|coin| !coin.is_void() && uncovered(coin.standing)) {
+        let is_uncovered = |coin: &Coin| {
+            coin.is_defended() && coin.vtxo.foreign && coin.standing != Standing::Backed
+        };
+        if self.coins.values().any(is_uncovered) {
             return Err(invalid("payments must be settled before the collateral is released"));
         }
         let reply = unsigned.reply();

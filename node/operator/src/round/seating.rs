@@ -35,7 +35,7 @@ struct Seats {
 impl Operator {
     pub(super) fn start_attempt(&mut self, now: Instant) -> Result<()> {
         let mut waiting = self.queue.attended();
-        let survivors = std::mem::take(&mut self.rounds.survivors);
+        let survivors = &self.rounds.survivors;
         if waiting.iter().any(|(_, id)| survivors.contains(id)) {
             waiting.retain(|(_, id)| survivors.contains(id));
         }
@@ -56,6 +56,7 @@ impl Operator {
         let (seats, coins) =
             self.seat(now, waiting.into_iter().map(|(_, id)| id), tip, fee_rate)?;
         if seats.ids.is_empty() {
+            self.rounds.survivors.clear();
             // A request that cannot be seated must not make a round due for each later one.
             let interval = millis(self.policy.round_interval_ms);
             self.rounds.rest_until = Some(now + interval.max(crate::RETRY));
