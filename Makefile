@@ -17,10 +17,10 @@ test: deps
 # Shares the dependencies' build, but puts its optimised programs in a folder of their own.
 # BENCH takes the names of sections, and --large.
 bench: deps
-	CARGO_BUILD_BUILD_DIR="$(CARGO_TARGET_DIR)" cargo build --locked --bins \
+	CARGO_BUILD_BUILD_DIR="$(CARGO_TARGET_DIR)" cargo build --locked --bin arktower --example bench \
 		--config tests/bench/profile.toml --target-dir "$(CARGO_TARGET_DIR)/bench" \
 		-p arktower -p arktower-bench --features arktower-bench/peer
-	"$(CARGO_TARGET_DIR)/bench/debug/arktower-bench" --out "$(CARGO_TARGET_DIR)" $(BENCH)
+	"$(CARGO_TARGET_DIR)/bench/debug/examples/bench" --out "$(CARGO_TARGET_DIR)" $(BENCH)
 
 # An archive of the optimised program with its manual. It prints where it is.
 package: deps
@@ -33,7 +33,7 @@ package: deps
 lint: deps $(WEB)/node_modules
 	npm --prefix $(WEB) run --silent lint
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	cargo clippy --locked --no-default-features -- -D warnings
 
 deps:

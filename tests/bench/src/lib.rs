@@ -101,7 +101,7 @@ pub fn run(options: &Options, peer: &dyn Peer) -> Result<()> {
 
 /// The `arktower` program that was built with this one.
 fn program() -> Result<PathBuf> {
-    let program = std::env::current_exe()?.with_file_name("arktower");
+    let program = std::env::current_exe()?.with_file_name("../arktower");
     anyhow::ensure!(program.exists(), "{} is missing; use `make bench`", program.display());
     Ok(program)
 }
