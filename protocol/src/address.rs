@@ -15,6 +15,17 @@ const MAX_CHARACTERS: usize = 128;
 pub(crate) const PREFIXES: [(&str, &str); 3] =
     [("atw", "mainnet"), ("tatw", "a test network"), ("ratw", "regtest")];
 
+/// The start of an Ark's id, by which an address names the Ark.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct ArkPrefix([u8; 8]);
+
+impl ArkPrefix {
+    /// The prefix of the Ark with these `terms`.
+    pub fn of(terms: &Terms) -> Self {
+        Self(terms.id().0.first_chunk().copied().unwrap_or_default())
+    }
+}
+
 /// Why text is not an address to pay.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -43,13 +54,16 @@ pub enum AddressError {
     /// It is for another Ark.
     #[error("the address belongs to another operator's Ark; pay it from a node of that Ark")]
     Operator,
+    /// It is for this Ark, where another was wanted.
+    #[error("the address belongs to this Ark; give that of your node in the successor's Ark")]
+    SameArk,
 }
 
 /// Where to pay a user of one Ark.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address {
     prefix: (&'static str, &'static str),
-    ark: [u8; 8],
+    ark: ArkPrefix,
     owner: XOnlyPublicKey,
 }
 
@@ -61,9 +75,7 @@ impl Address {
             Network::Regtest => PREFIXES[2],
             _ => PREFIXES[1],
         };
-        let mut ark = [0; 8];
-        ark.copy_from_slice(terms.id().0.split_at(8).0);
-        Self { prefix, ark, owner }
+        Self { prefix, ark: ArkPrefix::of(terms), owner }
     }
 
     pub(crate) fn prefix(&self) -> &'static str {
@@ -81,11 +93,20 @@ impl Address {
             Ok(self.owner)
         }
     }
+
+    /// The Ark and the key, if the address belongs to another Ark on this network.
+    pub fn elsewhere(&self, terms: &Terms) -> Result<(ArkPrefix, XOnlyPublicKey), AddressError> {
+        match self.owner(terms) {
+            Err(AddressError::Operator) => Ok((self.ark, self.owner)),
+            Err(error) => Err(error),
+            Ok(_) => Err(AddressError::SameArk),
+        }
+    }
 }
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let data = [&[VERSION][..], &self.ark, &self.owner.serialize()].concat();
+        let data = [&[VERSION][..], &self.ark.0, &self.owner.serialize()].concat();
         bech32::encode_lower_to_fmt::<Bech32m, _>(f, Hrp::parse_unchecked(self.prefix.0), &data)
             .map_err(|_| fmt::Error)
     }
@@ -109,7 +130,7 @@ impl FromStr for Address {
             Some((&VERSION, rest)) => {
                 let (ark, key) = rest.split_first_chunk().ok_or(AddressError::Malformed)?;
                 let owner = XOnlyPublicKey::from_slice(key).map_err(|_| AddressError::Malformed)?;
-                Ok(Self { prefix, ark: *ark, owner })
+                Ok(Self { prefix, ark: ArkPrefix(*ark), owner })
             }
             Some((version, _)) => Err(AddressError::Version(*version)),
             None => Err(AddressError::Malformed),

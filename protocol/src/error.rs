@@ -22,7 +22,10 @@ pub enum Invalid {
         max: usize,
     },
     /// An output would not be relayed.
-    #[error("an output of {} sat is below the relay minimum; raise it or leave it out", .0.to_sat())]
+    #[error(
+        "an output of {} sat is below the relay minimum, 330 sat for a VTXO; raise it or leave it out",
+        .0.to_sat()
+    )]
     Dust(Amount),
     /// An output script would not be relayed.
     #[error("an output script is not a standard address; use an ordinary Bitcoin address")]

@@ -1,4 +1,4 @@
-//! What an operator charges for a place in a round. Payments are free.
+//! What an operator charges for a place in a round, and for a payment.
 
 use bitcoin::Amount;
 use serde::{Deserialize, Serialize};
@@ -33,6 +33,10 @@ pub struct FeeSchedule {
     pub swap: Fee,
     /// On what it puts on chain.
     pub exit: Fee,
+    /// On the VTXOs that it hands over to the successor, in place of all else.
+    pub handover: Fee,
+    /// On what a payment gives to others, or takes out of a contract.
+    pub payment: Fee,
 }
 
 impl FeeSchedule {
@@ -49,7 +53,12 @@ mod tests {
     #[test]
     fn only_the_parts_that_apply_are_charged_and_nothing_overflows() {
         let fee = |base, ppm| Fee { base: Amount::from_sat(base), ppm };
-        let fees = FeeSchedule { boarding: fee(500, 0), swap: fee(10, 1_500), exit: fee(200, 1) };
+        let fees = FeeSchedule {
+            boarding: fee(500, 0),
+            swap: fee(10, 1_500),
+            exit: fee(200, 1),
+            ..FeeSchedule::default()
+        };
         let sats = Amount::from_sat;
         assert_eq!(fees.fee(sats(0), sats(10_001), sats(0)), sats(10 + 16));
         assert_eq!(fees.fee(sats(1), sats(0), sats(1)), sats(500 + 201));

@@ -9,6 +9,7 @@ use sha2::{Digest, Sha256};
 
 use crate::Invalid;
 use crate::bonded::{BondedSignature, DoubleSign};
+use crate::contract::Scripted;
 use crate::crypto::{tagged_hash, tagged_hasher};
 use crate::error::{count, distinct, exactly, require};
 use crate::limits::{MAX_HISTORY_TXS, MAX_INPUTS};
@@ -56,6 +57,20 @@ impl Step {
         }
     }
 
+    /// The contract that it funds or claims.
+    pub fn scripted(&self) -> Option<&Scripted> {
+        match self {
+            Self::Tree(_) => None,
+            Self::Transfer(transfer) => transfer.scripted.as_deref(),
+        }
+    }
+
+    /// Who signs for `first`, its first input.
+    fn sender(&self, first: &Vtxo) -> XOnlyPublicKey {
+        let claimed = self.scripted().and_then(|scripted| scripted.claim()?.path().ok());
+        claimed.map_or(first.spec.owner, |path| path.owner)
+    }
+
     /// How many transactions it stands for.
     pub fn transaction_count(&self) -> usize {
         match self {
@@ -88,8 +103,9 @@ impl Step {
                     min: 1,
                     max: MAX_INPUTS,
                 })?;
+                let (sender, outputs) = (self.sender(first), &transfer.outputs);
                 let draft =
-                    TransferDraft::new(terms, first.spec.owner, &inputs, &transfer.outputs)?;
+                    TransferDraft::scripted(terms, sender, &inputs, outputs, self.scripted())?;
                 (draft.txid(), draft.signed(terms, &transfer.inputs)?, draft.outputs().to_vec())
             }
         };
@@ -137,7 +153,7 @@ impl VerifiedStep {
 
     /// Who paid, if the step is a payment.
     pub fn sender(&self) -> Option<XOnlyPublicKey> {
-        self.inputs.first().map(|vtxo| vtxo.spec.owner)
+        self.inputs.first().map(|first| self.step.sender(first))
     }
 
     /// Every signature of the operator's in it.

@@ -24,6 +24,7 @@ pub mod address;
 pub mod boarding;
 pub mod bonded;
 pub mod connector;
+pub mod contract;
 pub mod crypto;
 pub mod fees;
 pub mod history;

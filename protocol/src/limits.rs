@@ -16,13 +16,19 @@ pub const MAX_TREE_PATH: usize = MAX_TREE_LEVELS as usize + 1;
 pub const MAX_INPUTS: usize = 16;
 /// Outputs of one Ark transaction or round request.
 pub const MAX_OUTPUTS: usize = 16;
+/// Paths of one contract.
+pub const MAX_PATHS: usize = 8;
+/// Bytes of all conditions of one contract.
+pub const MAX_CONDITION_BYTES: usize = 400;
+/// Users in one handover.
+pub const MAX_MOVES: usize = MAX_ROUND_LEAVES / MAX_INPUTS;
 /// The largest depth limit that an operator may set.
 pub const MAX_DEPTH: u16 = 200;
 /// Transactions in one history, a shared tree node counting once for each path through it.
 pub const MAX_HISTORY_TXS: usize = 512;
 /// Members of one instance.
 pub const MAX_MEMBERS: usize = 128;
-/// Bytes of a broadcast or a request. The largest valid history needs less than half.
+/// Bytes of a broadcast or a request. The largest valid history fits.
 pub const MAX_MESSAGE_BYTES: usize = 1 << 20;
 /// Bytes of a response. A manifest holds every member's one-time public keys.
 pub const MAX_RESPONSE_BYTES: usize = 16 << 20;

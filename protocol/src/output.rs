@@ -1,4 +1,4 @@
-//! Taproot outputs with two leaves and no key path, and the leaves of accountable outputs.
+//! Taproot outputs with no key path, and the leaves of accountable outputs.
 
 use std::sync::LazyLock;
 
@@ -15,6 +15,7 @@ use bitcoin::{Script, ScriptBuf, TapSighashType, Transaction, TxOut, Witness, XO
 
 use crate::Invalid;
 use crate::bonded::LeafId;
+use crate::contract::Preimage;
 use crate::crypto::{SECP, Signature, sign};
 use crate::terms::Terms;
 use crate::units::{Blocks, Height};
@@ -87,9 +88,25 @@ pub fn sighash(
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Lock {
     together: ScriptBuf,
-    alone: ScriptBuf,
+    rest: Rest,
     key: TweakedPublicKey,
     parity: Parity,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Rest {
+    Alone(ScriptBuf),
+    /// The output is a contract, seen from one of its collaborative leaves.
+    Contract {
+        siblings: Vec<TapNodeHash>,
+        preimages: Vec<Preimage>,
+    },
+}
+
+pub(crate) fn control_block(parity: Parity, siblings: &[TapNodeHash]) -> Vec<u8> {
+    let header = LeafVersion::TapScript.to_consensus() | parity.to_u8();
+    let path = siblings.iter().flat_map(|sibling| sibling.to_byte_array());
+    [header].into_iter().chain(NUMS.serialize()).chain(path).collect()
 }
 
 impl Lock {
@@ -98,7 +115,17 @@ impl Lock {
         let root =
             TapNodeHash::from_node_hashes(leaf_hash(&together).into(), leaf_hash(&alone).into());
         let (key, parity) = NUMS.tap_tweak(&SECP, Some(root));
-        Self { together, alone, key, parity }
+        Self { together, rest: Rest::Alone(alone), key, parity }
+    }
+
+    pub(crate) fn of_contract(
+        together: ScriptBuf,
+        root: TapNodeHash,
+        siblings: Vec<TapNodeHash>,
+        preimages: Vec<Preimage>,
+    ) -> Self {
+        let (key, parity) = NUMS.tap_tweak(&SECP, Some(root));
+        Self { together, rest: Rest::Contract { siblings, preimages }, key, parity }
     }
 
     /// A batch, tree or reset output, which the operator sweeps at `expiry`.
@@ -130,7 +157,16 @@ impl Lock {
 
     /// The witness that spends the shared leaf.
     pub fn witness_together(&self, operator: &Signature, holder: &Signature) -> Witness {
-        self.witness(&[holder, operator], &self.together, &self.alone)
+        let (siblings, preimages) = match &self.rest {
+            Rest::Alone(alone) => (&[leaf_hash(alone).into()][..], &[][..]),
+            Rest::Contract { siblings, preimages } => (&siblings[..], &preimages[..]),
+        };
+        let mut witness = Witness::from_slice(&[holder.serialize()]);
+        preimages.iter().rev().for_each(|preimage| witness.push(preimage));
+        witness.push(operator.serialize());
+        witness.push(&self.together);
+        witness.push(control_block(self.parity, siblings));
+        witness
     }
 
     /// Signs `input` of `tx` through the time-locked leaf. The transaction must carry the lock.
@@ -141,18 +177,11 @@ impl Lock {
         prevouts: &[TxOut],
         keypair: &Keypair,
     ) -> Result<Witness, Invalid> {
-        let digest = sighash(tx, input, prevouts, Some(leaf_hash(&self.alone)))?;
-        Ok(self.witness(&[&sign(keypair, digest)], &self.alone, &self.together))
-    }
-
-    fn witness(&self, signatures: &[&Signature], leaf: &Script, sibling: &Script) -> Witness {
-        let mut witness = Witness::new();
-        for signature in signatures {
-            witness.push(signature.serialize());
-        }
-        witness.push(leaf);
-        let header = [LeafVersion::TapScript.to_consensus() | self.parity.to_u8()];
-        witness.push([&header[..], &NUMS.serialize(), leaf_hash(sibling).as_byte_array()].concat());
-        witness
+        let Rest::Alone(alone) = &self.rest else {
+            return Err(Invalid::Template("a contract is spent alone through one of its paths"));
+        };
+        let signature = sign(keypair, sighash(tx, input, prevouts, Some(leaf_hash(alone)))?);
+        let control = control_block(self.parity, &[leaf_hash(&self.together).into()]);
+        Ok(Witness::from_slice(&[&signature.serialize()[..], alone.as_bytes(), &control]))
     }
 }

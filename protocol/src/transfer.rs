@@ -1,15 +1,17 @@
 //! A payment's transactions: one reset for each input, and the Ark transaction that spends them.
 
 use bitcoin::key::Keypair;
-use bitcoin::{OutPoint, Txid, XOnlyPublicKey};
+use bitcoin::{Amount, OutPoint, Txid, XOnlyPublicKey};
 use serde::{Deserialize, Serialize};
 
 use crate::Invalid;
-use crate::crypto::{self, Purpose, Signature};
-use crate::error::{above_dust, count, distinct, exactly, total};
+use crate::bonded::LeafId;
+use crate::contract::{Claim, Scripted};
+use crate::crypto::{self, Purpose, Salt, Signature};
+use crate::error::{above_dust, count, distinct, exactly, require, total};
 use crate::limits::{MAX_INPUTS, MAX_OUTPUTS};
 use crate::terms::Terms;
-use crate::virtual_tx::{Cosigned, SignedTx, TxKind, VirtualTx};
+use crate::virtual_tx::{Accountable, Cosigned, SignedTx, TxKind, VirtualTx};
 use crate::vtxo::{Vtxo, VtxoSpec};
 use crate::wire::Statement;
 
@@ -18,8 +20,17 @@ use crate::wire::Statement;
 pub struct PaymentRequest {
     /// The VTXOs to spend, all the signer's.
     pub inputs: Vec<OutPoint>,
-    /// The VTXOs to make, of the same total value.
+    /// The VTXOs to make. What the inputs hold beyond them is the operator's fee.
     pub outputs: Vec<VtxoSpec>,
+    /// The contract that it funds or claims.
+    pub scripted: Option<Box<Scripted>>,
+}
+
+impl PaymentRequest {
+    /// A payment that has no contract.
+    pub fn new(inputs: Vec<OutPoint>, outputs: Vec<VtxoSpec>) -> Self {
+        Self { inputs, outputs, scripted: None }
+    }
 }
 
 impl Statement for PaymentRequest {
@@ -44,13 +55,19 @@ pub struct Transfer {
     pub inputs: Vec<TransferInput>,
     /// What it makes.
     pub outputs: Vec<VtxoSpec>,
+    /// The contract that it funds or claims.
+    pub scripted: Option<Box<Scripted>>,
 }
 
 /// A payment's unsigned transactions, checked against every rule that needs no state.
 #[derive(Clone, Debug)]
 pub struct TransferDraft {
     inputs: Vec<Vtxo>,
+    /// The salt of the keys that sign for each input.
+    salts: Vec<Salt>,
     outputs: Vec<Vtxo>,
+    scripted: Option<Box<Scripted>>,
+    fee: Amount,
     resets: Vec<VirtualTx>,
     ark: VirtualTx,
 }
@@ -63,32 +80,52 @@ impl TransferDraft {
         inputs: &[Vtxo],
         outputs: &[VtxoSpec],
     ) -> Result<Self, Invalid> {
+        Self::scripted(terms, sender, inputs, outputs, None)
+    }
+
+    /// Like [`Self::new`], for a payment that may fund or claim a contract.
+    pub fn scripted(
+        terms: &Terms,
+        sender: XOnlyPublicKey,
+        inputs: &[Vtxo],
+        outputs: &[VtxoSpec],
+        scripted: Option<&Scripted>,
+    ) -> Result<Self, Invalid> {
         count("inputs of a payment", inputs.len(), 1, MAX_INPUTS)?;
         count("outputs of a payment", outputs.len(), 1, MAX_OUTPUTS)?;
         distinct("input", inputs.iter().map(|vtxo| vtxo.outpoint))?;
         let specs = inputs.iter().map(|vtxo| &vtxo.spec).chain(outputs);
         distinct("salt", specs.map(|spec| (spec.owner, spec.salt)))?;
-        if let Some(other) = inputs.iter().find(|vtxo| vtxo.spec.owner != sender) {
+        let claim = scripted.and_then(Scripted::claim);
+        require(claim.is_none() || inputs.len() == 1, "a contract is claimed alone")?;
+        let claimant = claim.map(Claim::path).transpose()?.map(|path| path.owner);
+        let is_others = |vtxo: &&Vtxo| claimant.unwrap_or(vtxo.spec.owner) != sender;
+        if let Some(other) = inputs.iter().find(is_others) {
             return Err(Invalid::WrongOwner(other.outpoint));
         }
+        check_contracts(terms, outputs, scripted)?;
         outputs.iter().try_for_each(|spec| above_dust(spec.amount))?;
-        // Relay admits the zero-value anchor only in a transaction that pays no fee.
         let spent = total(inputs.iter().map(|vtxo| vtxo.spec.amount))?;
         let made = total(outputs.iter().map(|spec| spec.amount))?;
-        if spent != made {
-            return Err(Invalid::Unbalanced { inputs: spent, outputs: made });
-        }
+        let fee = spent.checked_sub(made);
+        let fee = fee.ok_or(Invalid::Unbalanced { inputs: spent, outputs: made })?;
         let depth = inputs.iter().map(|vtxo| vtxo.depth).max().unwrap_or(0).saturating_add(1);
         if depth > terms.timing.depth_limit {
             return Err(Invalid::TooDeep { depth, limit: terms.timing.depth_limit });
         }
 
-        let (resets, spends) =
-            inputs.iter().map(|vtxo| vtxo.reset(terms)).collect::<Result<_, _>>()?;
+        let reset = |vtxo: &Vtxo| match claim {
+            None => Ok((vtxo.reset(terms)?, vtxo.spec.salt)),
+            Some(claim) => {
+                let (input, signer) = claim.open(terms, vtxo)?;
+                Ok((vtxo.reset_of(terms, input, &signer, claim.path()?.locks().0)?, signer.salt))
+            }
+        };
+        let ((resets, spends), salts) = inputs.iter().map(reset).collect::<Result<_, Invalid>>()?;
         let txouts = outputs.iter().map(|spec| spec.output(terms)).collect::<Result<_, _>>()?;
-        let ark = VirtualTx::new(spends, txouts);
+        let ark = VirtualTx::new(spends, txouts).with_anchor(fee);
         let expiry = inputs.iter().map(|vtxo| vtxo.expiry).min().unwrap_or_default();
-        let inherited = inputs.iter().any(|vtxo| vtxo.foreign);
+        let inherited = claim.is_some() || inputs.iter().any(|vtxo| vtxo.foreign);
         let outputs = (0..)
             .zip(outputs)
             .map(|(vout, spec)| Vtxo {
@@ -99,7 +136,31 @@ impl TransferDraft {
                 foreign: inherited || spec.owner != sender,
             })
             .collect();
-        Ok(Self { inputs: inputs.to_vec(), outputs, resets, ark })
+        let scripted = scripted.cloned().map(Box::new);
+        Ok(Self { inputs: inputs.to_vec(), salts, outputs, scripted, fee, resets, ark })
+    }
+
+    /// What the inputs hold beyond the outputs. The operator gets it by owing less; on chain it lies
+    /// in the Ark transaction's anchor, and helps to pay for the exit.
+    pub fn fee(&self) -> Amount {
+        self.fee
+    }
+
+    /// The output of each reset.
+    pub fn reset_outputs(&self) -> &[Accountable] {
+        self.ark.spends()
+    }
+
+    /// The id of every collaborative leaf of its outputs and of their resets, for the guard to reserve.
+    pub fn leaf_ids(&self, terms: &Terms) -> Result<Vec<LeafId>, Invalid> {
+        let mut ids = Vec::new();
+        for vtxo in &self.outputs {
+            match self.scripted.as_deref().filter(|_| vtxo.spec.is_contract()) {
+                Some(scripted) => ids.extend(scripted.contract().leaf_ids(terms)?),
+                None => ids.extend(vtxo.spec.leaf_ids(terms)?),
+            }
+        }
+        Ok(ids)
     }
 
     /// The Ark transaction's id, which names the payment.
@@ -139,9 +200,10 @@ impl TransferDraft {
             }
             checked.push(both);
         }
-        let inputs = self.inputs.iter().zip(checked).map(|(vtxo, [reset, ark])| {
+        let inputs = self.inputs.iter().zip(&self.salts).zip(checked);
+        let inputs = inputs.map(|((vtxo, salt), [reset, ark])| {
             let cosign = |purpose: Purpose, (digest, operator)| {
-                let holder = crypto::sign(&purpose.keypair(owner, &vtxo.spec.salt)?, digest);
+                let holder = crypto::sign(&purpose.keypair(owner, salt)?, digest);
                 Ok::<_, Invalid>(Cosigned { operator, holder })
             };
             let (reset, ark) = (cosign(Purpose::Vtxo, reset)?, cosign(Purpose::Reset, ark)?);
@@ -150,6 +212,7 @@ impl TransferDraft {
         Ok(Transfer {
             inputs: inputs.collect::<Result<_, Invalid>>()?,
             outputs: self.outputs.iter().map(|vtxo| vtxo.spec).collect(),
+            scripted: self.scripted.clone(),
         })
     }
 
@@ -164,4 +227,23 @@ impl TransferDraft {
             .chain([self.ark.signed(terms, TxKind::Ark, &on_ark)])
             .collect()
     }
+}
+
+/// An output whose leaves are not shown could hide one that needs no operator and no delay.
+fn check_contracts(
+    terms: &Terms,
+    outputs: &[VtxoSpec],
+    scripted: Option<&Scripted>,
+) -> Result<(), Invalid> {
+    let mut outputs = outputs.iter();
+    if let Some(Scripted::Funds(contract)) = scripted
+        && let Some(first) = outputs.next()
+    {
+        let is_funded = contract.spec(terms, first.amount)? == *first;
+        require(is_funded, "the first output is not the contract that is shown")?;
+    }
+    require(
+        !outputs.any(VtxoSpec::is_contract),
+        "an output is a contract whose paths are not shown",
+    )
 }

@@ -1,4 +1,4 @@
-//! The template of every virtual transaction: version 3, no fee, and a zero-value anchor last.
+//! The template of every virtual transaction: version 3, no fee, and an anchor last.
 
 use bitcoin::absolute::LockTime;
 use bitcoin::transaction::Version;
@@ -13,6 +13,7 @@ use crate::crypto::{self, Signature};
 use crate::error::exactly;
 use crate::output::{Lock, leaf_hash, sighash};
 use crate::terms::Terms;
+use crate::units::Height;
 
 /// The pay-to-anchor output through which anyone can pay a virtual transaction's fee.
 pub fn anchor() -> TxOut {
@@ -84,6 +85,23 @@ impl VirtualTx {
             spends.iter().map(|spend| (spend.outpoint, spend.output())).chain(extra).unzip();
         let tx = template(inputs, outputs);
         Self { txid: tx.compute_txid(), tx, spends, prevouts }
+    }
+
+    pub(crate) fn not_before(mut self, height: Height) -> Self {
+        if height != Height::default() {
+            self.tx.lock_time = height.lock_time();
+            self.txid = self.tx.compute_txid();
+        }
+        self
+    }
+
+    /// Puts `value` into the anchor. Relay admits any amount there, as the fee stays zero.
+    pub(crate) fn with_anchor(mut self, value: Amount) -> Self {
+        if let Some(anchor) = self.tx.output.last_mut().filter(|_| value != Amount::ZERO) {
+            anchor.value = value;
+            self.txid = self.tx.compute_txid();
+        }
+        self
     }
 
     /// The transaction, without witnesses.

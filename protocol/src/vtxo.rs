@@ -1,13 +1,16 @@
 //! VTXOs and their reset outputs.
 
+use bitcoin::hashes::Hash;
 use bitcoin::key::Keypair;
-use bitcoin::{Amount, OutPoint, Transaction, TxOut, Witness, XOnlyPublicKey};
+use bitcoin::taproot::TapNodeHash;
+use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxOut, Witness, XOnlyPublicKey};
 use serde::{Deserialize, Serialize};
 
 use crate::Invalid;
 use crate::bonded::LeafId;
-use crate::crypto::{Purpose, Salt};
-use crate::output::{Lock, collaborative_leaf, delayed_leaf, leaf_hash};
+use crate::crypto::{Purpose, SECP, Salt};
+use crate::error::require;
+use crate::output::{Lock, NUMS, collaborative_leaf, delayed_leaf, leaf_hash};
 use crate::terms::Terms;
 use crate::units::Height;
 use crate::virtual_tx::{Accountable, VirtualTx};
@@ -15,9 +18,9 @@ use crate::virtual_tx::{Accountable, VirtualTx};
 /// All that a VTXO's script and value depend on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VtxoSpec {
-    /// The owner's key.
+    /// The owner's key. A contract has [`NUMS`], which is nobody's.
     pub owner: XOnlyPublicKey,
-    /// Makes its leaves unlike any other output's.
+    /// Makes its leaves unlike any other output's. A contract has the root of its leaves here.
     pub salt: Salt,
     /// Its value.
     pub amount: Amount,
@@ -29,7 +32,13 @@ impl VtxoSpec {
         Self { owner, salt: Salt::random(), amount }
     }
 
+    /// Whether it is a [contract](crate::contract).
+    pub fn is_contract(&self) -> bool {
+        self.owner == *NUMS
+    }
+
     fn lock(&self, terms: &Terms) -> Result<(XOnlyPublicKey, Lock), Invalid> {
+        require(!self.is_contract(), "the VTXO is a contract; claim it through one of its paths")?;
         let holder = Purpose::Vtxo.key(self.owner, &self.salt)?;
         let exit = delayed_leaf(terms.timing.exit_delay, holder);
         Ok((holder, Lock::new(collaborative_leaf(terms.keys.bonded, holder), exit)))
@@ -37,7 +46,13 @@ impl VtxoSpec {
 
     /// The output itself.
     pub fn output(&self, terms: &Terms) -> Result<TxOut, Invalid> {
-        Ok(TxOut { value: self.amount, script_pubkey: self.lock(terms)?.1.script_pubkey() })
+        let script_pubkey = match self.is_contract() {
+            true => {
+                ScriptBuf::new_p2tr(&SECP, *NUMS, Some(TapNodeHash::from_byte_array(self.salt.0)))
+            }
+            false => self.lock(terms)?.1.script_pubkey(),
+        };
+        Ok(TxOut { value: self.amount, script_pubkey })
     }
 
     /// The holder's keys for the VTXO and for its reset output.
@@ -81,11 +96,22 @@ impl Vtxo {
 
     /// The VTXO's one possible reset transaction, and the output that it makes.
     pub fn reset(&self, terms: &Terms) -> Result<(VirtualTx, Accountable), Invalid> {
-        let holder = Purpose::Reset.key(self.spec.owner, &self.spec.salt)?;
+        self.reset_of(terms, self.accountable(terms)?, &self.spec, Height::default())
+    }
+
+    /// The reset that spends this VTXO as `input` from `lock_time` on, to the keys of `signer`.
+    pub(crate) fn reset_of(
+        &self,
+        terms: &Terms,
+        input: Accountable,
+        signer: &VtxoSpec,
+        lock_time: Height,
+    ) -> Result<(VirtualTx, Accountable), Invalid> {
+        let holder = Purpose::Reset.key(signer.owner, &signer.salt)?;
         let lock = Lock::expiring(terms, holder, self.expiry);
         let amount = self.spec.amount;
         let output = TxOut { value: amount, script_pubkey: lock.script_pubkey() };
-        let reset = VirtualTx::new(vec![self.accountable(terms)?], vec![output]);
+        let reset = VirtualTx::new(vec![input], vec![output]).not_before(lock_time);
         let outpoint = OutPoint::new(reset.txid(), 0);
         Ok((reset, Accountable { outpoint, amount, holder, lock }))
     }

@@ -94,7 +94,7 @@ async fn every_request_fails_once_when_the_peer_goes_away() {
 async fn sizes_are_limited_both_ways() {
     let (mut operator, mut user) = operator_and_user().await;
     let inputs = vec![OutPoint::null(); MAX_MESSAGE_BYTES / 32];
-    let body = PaymentRequest { inputs, outputs: vec![] };
+    let body = PaymentRequest::new(inputs, vec![]);
     let signed = Signed::new(ArkId([0; 32]), &arktower_forge::key("owner"), body);
     user.ask(1, operator.key, Request::Operator(OperatorRequest::Pay(signed)));
     assert_eq!(user.answer(1).await, Err(RequestError::TooLarge));

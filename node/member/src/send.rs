@@ -120,7 +120,7 @@ impl Node {
             let salt = plan.invoice.reference.map_or_else(Salt::random, Salt::with_reference);
             let mut outputs = vec![VtxoSpec { owner: plan.owner, salt, amount: paid }];
             outputs.extend((change > Amount::ZERO).then(|| VtxoSpec::fresh(self.me, change)));
-            let request = PaymentRequest { inputs, outputs };
+            let request = PaymentRequest::new(inputs, outputs);
             requests.push((self.draft(&request)?.txid(), request));
         }
         let (activity, entry) = self.journal.begin(ActivityKind::Send, plan.amount);

@@ -46,6 +46,14 @@ pub struct Policy {
     pub exit_fee_sat: Amount,
     /// The fee on exited value, in millionths.
     pub exit_fee_ppm: u32,
+    /// The flat fee for a handover.
+    pub handover_fee_sat: Amount,
+    /// The fee on value that is handed over, in millionths.
+    pub handover_fee_ppm: u32,
+    /// The flat fee for a payment.
+    pub payment_fee_sat: Amount,
+    /// The fee on paid value, in millionths.
+    pub payment_fee_ppm: u32,
     /// A round starts this long after its first request.
     pub round_interval_ms: u32,
     /// A round starts as soon as it has this many requests, and takes no more.
@@ -92,6 +100,10 @@ impl Policy {
             swap_fee_ppm: pick(100, 2_000),
             exit_fee_sat: sat(200, 1_000),
             exit_fee_ppm: 0,
+            handover_fee_sat: sat(500, 2_000),
+            handover_fee_ppm: 0,
+            payment_fee_sat: Amount::ZERO,
+            payment_fee_ppm: 0,
             round_interval_ms: pick(300, 60_000),
             round_size: 128,
             round_timeout_ms: pick(20_000, 10_000),
@@ -124,6 +136,8 @@ impl Policy {
             boarding: Fee { base: self.boarding_fee_sat, ppm: self.boarding_fee_ppm },
             swap: Fee { base: self.swap_fee_sat, ppm: self.swap_fee_ppm },
             exit: Fee { base: self.exit_fee_sat, ppm: self.exit_fee_ppm },
+            handover: Fee { base: self.handover_fee_sat, ppm: self.handover_fee_ppm },
+            payment: Fee { base: self.payment_fee_sat, ppm: self.payment_fee_ppm },
         }
     }
 

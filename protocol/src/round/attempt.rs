@@ -87,6 +87,20 @@ impl Attempt {
         participants: Vec<Participant>,
         funding: &Funding,
     ) -> Result<Self, Invalid> {
+        Self::around(terms, salt, expiry, participants, funding.change.clone(), |all, batch| {
+            commitment::build(terms, all, batch, funding)
+        })
+    }
+
+    /// Builds the tree, under the commitment that `commit` makes with the batch as its first output.
+    pub(super) fn around(
+        terms: &Terms,
+        salt: Salt,
+        expiry: Height,
+        participants: Vec<Participant>,
+        payout: ScriptBuf,
+        commit: impl FnOnce(&[Participant], Option<TxOut>) -> Result<(Transaction, Vec<TxOut>), Invalid>,
+    ) -> Result<Self, Invalid> {
         count("participants", participants.len(), 1, MAX_ROUND_LEAVES)?;
         distinct("participant", participants.iter().map(Participant::owner))?;
         let vtxos: Vec<_> =
@@ -94,7 +108,7 @@ impl Attempt {
         let plan = Plan { terms, salt, expiry, vtxos: &vtxos };
         let root = if vtxos.is_empty() { None } else { Some(plan.root()?) };
         let output = root.as_ref().map(|root| root.output());
-        let (commitment, prevouts) = commitment::build(terms, &participants, output, funding)?;
+        let (commitment, prevouts) = commit(&participants, output)?;
         let txid = commitment.compute_txid();
         let batch = root.map(|root| plan.place(root, OutPoint::new(txid, 0))).unwrap_or_default();
 
@@ -122,7 +136,7 @@ impl Attempt {
             commitment,
             txid,
             prevouts,
-            payout: funding.change.clone(),
+            payout,
             batch,
             connectors: connectors as u16,
             seats,
@@ -134,6 +148,11 @@ impl Attempt {
     /// The attempt's name.
     pub fn salt(&self) -> Salt {
         self.salt
+    }
+
+    /// The unsigned commitment.
+    pub fn commitment(&self) -> &Transaction {
+        &self.commitment
     }
 
     /// What it waits for.
@@ -322,6 +341,11 @@ impl Attempt {
                 }
             }
         }
+        Ok(Outcome { commitment, paths: self.paths()?, prevouts: self.prevouts, forfeits })
+    }
+
+    /// The path of every new VTXO, once the tree is signed.
+    pub fn paths(&self) -> Result<Vec<TreePath>, Invalid> {
         let paths = self.batch.leaves.iter().map(|leaf| {
             let signatures = self.nodes_of(leaf).map(|node| self.cosigned(node.tx.txid()));
             Ok(TreePath {
@@ -329,8 +353,7 @@ impl Attempt {
                 signatures: signatures.collect::<Result<_, Invalid>>()?,
             })
         });
-        let paths = paths.collect::<Result<_, Invalid>>()?;
-        Ok(Outcome { commitment, prevouts: self.prevouts, paths, forfeits })
+        paths.collect()
     }
 
     fn seat(&self, who: usize) -> Result<&Seat, Invalid> {

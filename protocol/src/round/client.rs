@@ -140,6 +140,7 @@ impl Joining {
 
 fn check_commitment(participant: &Participant, proposal: &Proposal) -> Result<(), Invalid> {
     let Proposal { commitment, prevouts, .. } = proposal;
+    require(participant.request.handover.is_none(), "a round cannot serve a handover")?;
     exactly("prevouts of the commitment", prevouts.len(), commitment.input.len())?;
     // A signature script would change the txid under the tree. A boarding signature commits to
     // these prevouts, so the operator cannot lie about them.

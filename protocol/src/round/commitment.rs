@@ -16,13 +16,13 @@ use crate::terms::Terms;
 use crate::virtual_tx::unsigned_input;
 
 /// Version, lock time, segwit marker, and both counts at three bytes each.
-const FRAME: Weight = Weight::from_wu(4 * (4 + 4 + 3 + 3) + 2);
+pub(super) const FRAME: Weight = Weight::from_wu(4 * (4 + 4 + 3 + 3) + 2);
 /// An input with one 64-byte signature.
-const KEY_PATH_INPUT: Weight = Weight::from_wu(4 * 41 + 1 + 65);
+pub(super) const KEY_PATH_INPUT: Weight = Weight::from_wu(4 * 41 + 1 + 65);
 /// An input with two signatures, the 68-byte leaf and its control block.
 const BOARDING_INPUT: Weight = Weight::from_wu(4 * 41 + 1 + 2 * 65 + 69 + 66);
 /// No standard address makes a heavier output than taproot.
-const OUTPUT: Weight = Weight::from_wu(4 * 43);
+pub(super) const OUTPUT: Weight = Weight::from_wu(4 * 43);
 
 /// The operator's side of a commitment.
 #[derive(Clone, Debug)]

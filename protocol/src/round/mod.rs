@@ -14,7 +14,7 @@ use crate::Invalid;
 use crate::boarding::Boarding;
 use crate::connector::Connector;
 use crate::crypto::{Purpose, Salt, Signature};
-use crate::error::{above_dust, count, distinct, exactly, total};
+use crate::error::{above_dust, count, distinct, exactly, require, total};
 use crate::limits::{MAX_INPUTS, MAX_OUTPUTS};
 use crate::musig::{KeyAgg, Nonce, Partial};
 use crate::terms::ArkId;
@@ -27,6 +27,7 @@ mod attempt;
 mod batch;
 mod client;
 mod commitment;
+pub mod handover;
 
 pub use attempt::{Attempt, Outcome, Phase};
 pub use client::{Joining, Secured, Signing};
@@ -52,6 +53,16 @@ pub struct RoundRequest {
     pub vtxos: Vec<Amount>,
     /// Outputs to put on chain.
     pub exits: Vec<TxOut>,
+    /// A VTXO to get in the successor's Ark, in place of any other output.
+    pub handover: Option<handover::Move>,
+}
+
+impl RoundRequest {
+    /// A request that has yet to name its inputs and outputs.
+    pub fn empty(salt: Salt) -> Self {
+        let (boardings, forfeits, vtxos, exits) = Default::default();
+        Self { salt, boardings, forfeits, vtxos, exits, handover: None }
+    }
 }
 
 impl Statement for RoundRequest {
@@ -90,7 +101,14 @@ impl Participant {
             1,
             MAX_INPUTS,
         )?;
-        count("outputs of a request", request.vtxos.len() + request.exits.len(), 1, MAX_OUTPUTS)?;
+        let moved = request.handover.map(|moved| moved.amount);
+        let vtxos = || request.vtxos.iter().copied().chain(moved);
+        let outputs = vtxos().count() + request.exits.len();
+        count("outputs of a request", outputs, 1, MAX_OUTPUTS)?;
+        require(
+            moved.is_none() || (outputs == 1 && request.boardings.is_empty()),
+            "a handover takes only VTXOs, and has no other output",
+        )?;
         exactly("VTXOs to forfeit", forfeits.len(), request.forfeits.len())?;
         for (named, vtxo) in request.forfeits.iter().zip(&forfeits) {
             if *named != vtxo.outpoint {
@@ -100,7 +118,7 @@ impl Participant {
                 return Err(Invalid::WrongOwner(*named));
             }
         }
-        request.vtxos.iter().copied().try_for_each(above_dust)?;
+        vtxos().try_for_each(above_dust)?;
         for exit in &request.exits {
             let script = &exit.script_pubkey;
             // Later witness versions too, but no longer than a commitment's weight allows for.
@@ -116,9 +134,7 @@ impl Participant {
         }
         let boarded = request.boardings.iter().map(|boarding| boarding.amount);
         let inputs = total(boarded.chain(forfeits.iter().map(|vtxo| vtxo.spec.amount)))?;
-        let outputs = total(
-            request.exits.iter().map(|exit| exit.value).chain(request.vtxos.iter().copied()),
-        )?;
+        let outputs = total(request.exits.iter().map(|exit| exit.value).chain(vtxos()))?;
         if inputs < outputs {
             return Err(Invalid::Unbalanced { inputs, outputs });
         }

@@ -38,7 +38,9 @@ fn lies_in_a_round_request() {
         ("same input appears twice", |(r, _)| r.boardings[0].outpoint = r.forfeits[0]),
         ("329 sat is below", |(r, _)| r.vtxos[0] = sat(329)),
         ("329 sat is below", |(r, _)| r.exits[0].value = sat(329)),
-        ("not a standard address", |(r, _)| r.exits[0].script_pubkey = ScriptBuf::new_p2a()),
+        ("not a standard address", |(r, _)| {
+            r.exits[0].script_pubkey = ScriptBuf::new_op_return([0])
+        }),
         ("do not fit outputs", |(r, _)| r.vtxos[0] += sat(1)),
         ("21 million", |(r, _)| r.boardings[0].amount = Amount::MAX),
         ("21 million", |(r, _)| r.vtxos[0] = Amount::MAX),
@@ -64,7 +66,7 @@ fn lies_in_a_payment_request() {
         ("has another owner", |(inputs, _)| inputs[0].spec.owner = named("bob")),
         ("329 sat is below", |(_, outputs)| outputs[0].amount = sat(329)),
         ("do not fit outputs of 10001", |(_, outputs)| outputs[0].amount += sat(1)),
-        ("do not fit outputs of 9999", |(_, outputs)| outputs[0].amount -= sat(1)),
+        ("paths are not shown", |(_, outputs)| outputs[1].owner = *arktower_protocol::output::NUMS),
         ("21 million", |(_, outputs)| outputs[0].amount = Amount::MAX),
         ("51 deep", |(inputs, _)| inputs[0].depth = 50),
     ];

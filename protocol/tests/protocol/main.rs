@@ -55,6 +55,7 @@ fn swap_request(coins: &[&Coin], vtxos: &[u64]) -> RoundRequest {
         forfeits: coins.iter().map(|coin| coin.vtxo.outpoint).collect(),
         vtxos: vtxos.iter().copied().map(sat).collect(),
         exits: vec![],
+        handover: None,
     }
 }
 

@@ -1,7 +1,9 @@
 //! The encoding of messages.
 
 use arktower_forge::TIP;
+use arktower_protocol::contract::{Claim, Contract, Path, Scripted, Way};
 use arktower_protocol::history::{History, Step};
+use arktower_protocol::limits::{MAX_CONDITION_BYTES, MAX_PATHS};
 use arktower_protocol::limits::{
     MAX_HISTORY_TXS, MAX_INPUTS, MAX_MESSAGE_BYTES, MAX_OUTPUTS, MAX_TREE_PATH, RADIX,
 };
@@ -57,8 +59,8 @@ fn the_encoding_of_a_payment_is_pinned() {
     assert_eq!(
         (bytes.len(), sha256::Hash::hash(&bytes).to_string(), txid.to_string()),
         (
-            702,
-            "390437f11b41953f7c07412a5cadaf988624a6ce2b9fad7f80c1e1675cf0484f".to_owned(),
+            703,
+            "db17f89fb3c6f9e043bd6d607f0d4e3fd4dfa57b69d8d7f42cf1a4c3dcd3c696".to_owned(),
             "b0d882696e848ede77e1f60d4db9e6276729ee020a85a4f78efc72b33473e5eb".to_owned()
         )
     );
@@ -146,7 +148,7 @@ fn a_signed_statement_holds_only_for_its_ark_and_its_content() {
 /// No history is larger than one made only of the step with the most bytes a transaction. Every
 /// field here is as long as verification lets it be.
 #[test]
-fn the_largest_valid_history_needs_less_than_half_a_message() {
+fn the_largest_valid_history_leaves_room_in_a_message() {
     let signature = Forge::default().sign_digest([0; 32]);
     let pair = Cosigned { operator: signature, holder: signature };
     let vtxo = spec("alice", 0, Amount::MAX_MONEY.to_sat());
@@ -156,13 +158,20 @@ fn the_largest_valid_history_needs_less_than_half_a_message() {
         let shape = PathShape { batch: OutPoint::null(), expiry: Height::MAX, branches, vtxo };
         Step::Tree(TreePath { shape, signatures: vec![pair; length] })
     });
+    let condition = bitcoin::ScriptBuf::from(vec![0; MAX_CONDITION_BYTES / MAX_PATHS]);
+    let paths_of_contract = vec![Path::new(Way::Unilateral, vtxo.owner, condition); MAX_PATHS];
+    let contract = Contract { salt: vtxo.salt, paths: paths_of_contract };
+    // No hash lock is shorter than 27 bytes.
+    let preimages = vec![[0; 32]; MAX_CONDITION_BYTES / 27];
+    let largest = Scripted::Claims(Claim { contract, path: 0, preimages });
     let payments = (1..=MAX_INPUTS).map(|count| {
         let input = TransferInput { vtxo: OutPoint::null(), reset: pair, ark: pair };
-        Step::Transfer(Transfer { inputs: vec![input; count], outputs: vec![vtxo; MAX_OUTPUTS] })
+        let (inputs, outputs) = (vec![input; count], vec![vtxo; MAX_OUTPUTS]);
+        Step::Transfer(Transfer { inputs, outputs, scripted: Some(Box::new(largest.clone())) })
     });
     for step in paths.chain(payments) {
         let copies = MAX_HISTORY_TXS.div_ceil(step.transaction_count());
         let size = encode(&announce(History(vec![step; copies]))).len();
-        assert!(size < MAX_MESSAGE_BYTES / 2, "{size} bytes");
+        assert!(size < MAX_MESSAGE_BYTES * 3 / 4, "{size} bytes");
     }
 }

@@ -72,7 +72,7 @@ fn serve(report: &mut Report, net: &Net, size: usize) -> Result<()> {
 /// A request, still without inputs, for one VTXO out of `inputs`.
 fn request(inputs: Amount) -> RoundRequest {
     let (salt, vtxos) = (Salt::random(), vec![inputs - FEE]);
-    RoundRequest { salt, boardings: vec![], forfeits: vec![], vtxos, exits: vec![] }
+    RoundRequest { vtxos, ..RoundRequest::empty(salt) }
 }
 
 fn boarders(net: &Net, users: Vec<User>) -> Result<Vec<(User, Participant)>> {

@@ -53,7 +53,7 @@ fn pay(
     let outputs =
         vec![VtxoSpec::fresh(payee, paid), VtxoSpec::fresh(me, coin.vtxo.spec.amount - paid)];
     black_box(TransferDraft::new(terms, me, &inputs, &outputs)?.txid());
-    let request = PaymentRequest { inputs: vec![coin.vtxo.outpoint], outputs };
+    let request = PaymentRequest::new(vec![coin.vtxo.outpoint], outputs);
     let request = Signed::new(ark, payer, request);
 
     let (sender, asked) = request.verify(ark)?;

@@ -42,6 +42,7 @@ fn round(users: usize) -> Result<Duration> {
             forfeits: vec![outpoint],
             vtxos: vec![amount],
             exits: vec![],
+            handover: None,
         };
         Ok((owner, Participant::new(spec.owner, request, vec![old])?))
     });

@@ -112,7 +112,7 @@ impl User {
         let (me, paid) = (public(&self.key), Amount::from_sat(1_000));
         let outputs = vec![VtxoSpec::fresh(to, paid), VtxoSpec::fresh(me, coin.spec.amount - paid)];
         let draft = TransferDraft::new(&self.terms, me, &[coin], &outputs)?;
-        let request = PaymentRequest { inputs: vec![coin.outpoint], outputs };
+        let request = PaymentRequest::new(vec![coin.outpoint], outputs);
         let request = OperatorRequest::Pay(Signed::new(self.terms.id(), &self.key, request));
         let Response::Signatures(signatures) = self.ask(request)? else {
             bail!("the operator answered with no signatures");

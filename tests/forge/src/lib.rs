@@ -118,6 +118,7 @@ impl Forge {
             forfeits: vec![],
             vtxos: vec![amount],
             exits: vec![],
+            handover: None,
         };
         Participant::new(public(owner), request, vec![])
     }

@@ -97,6 +97,7 @@ impl Node {
             forfeits: wish.coins.clone(),
             vtxos: Vec::from_iter((kept > Amount::ZERO).then_some(kept)),
             exits: Vec::from_iter(exit),
+            handover: None,
             boardings,
         };
         let participant = Participant::new(self.me, request, forfeits)?;

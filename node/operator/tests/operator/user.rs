@@ -53,6 +53,7 @@ impl Payment {
         let request = PaymentRequest {
             inputs: inputs.iter().map(|coin| coin.vtxo.outpoint).collect(),
             outputs: vec![VtxoSpec::fresh(public(&recipient), amount)],
+            scripted: None,
         };
         Self { inputs: inputs.iter().copied().cloned().collect(), recipient, request }
     }
@@ -112,6 +113,7 @@ impl Swap {
             forfeits: forfeits.iter().map(|vtxo| vtxo.outpoint).collect(),
             vtxos: vec![value - FEE],
             exits: vec![],
+            handover: None,
         };
         Self {
             key,
