@@ -19,6 +19,9 @@ const TICK: Duration = Duration::from_millis(50);
 const NETWORK_LIMIT: usize = 1024;
 /// API calls that may wait at once. Far fewer, so that callers cannot crowd out the members.
 const CALL_LIMIT: usize = 256;
+/// For so long, events that are already waiting are taken before any command leaves, so that they
+/// share their synced writes.
+const GROUP: Duration = Duration::from_millis(20);
 const STACK_BYTES: usize = 16 << 20;
 
 pub(crate) type Answer<T> = Result<T, arktower_api::Error>;
@@ -169,7 +172,7 @@ impl<E: Engine> Queue<E> {
     }
 
     fn serve(self, mut engine: E, send: impl Fn(Command)) -> Result<(), Error> {
-        let mut next_tick = Instant::now();
+        let (mut next_tick, mut next_input) = (Instant::now(), None);
         while !self.shared.stopping.load(Relaxed) {
             if self.shared.network_gone.load(Relaxed) {
                 return Err(Error::Panicked("network"));
@@ -180,11 +183,8 @@ impl<E: Engine> Queue<E> {
                 // Counted from its end, so that slow ticks cannot starve the queue.
                 next_tick = Instant::now() + TICK;
             } else {
-                match self.receiver.recv_timeout(wait) {
-                    Ok(Input::Network(event)) => {
-                        self.shared.events.fetch_sub(1, Relaxed);
-                        engine.network(*event)?;
-                    }
+                match next_input.take().map_or_else(|| self.receiver.recv_timeout(wait), Ok) {
+                    Ok(input @ Input::Network(_)) => next_input = self.feed(&mut engine, input)?,
                     Ok(Input::Call(call)) => {
                         self.shared.calls.fetch_sub(1, Relaxed);
                         call(&mut engine);
@@ -197,6 +197,17 @@ impl<E: Engine> Queue<E> {
             self.latest_event.send_if_modified(|known| std::mem::replace(known, latest) != latest);
         }
         Ok(())
+    }
+
+    /// Hands over a group of events. Returns the input that ended it, if one did.
+    fn feed(&self, engine: &mut E, first: Input<E>) -> Result<Option<Input<E>>, Error> {
+        let (end, mut next) = (Instant::now() + GROUP, Some(first));
+        while let Some(Input::Network(event)) = next {
+            self.shared.events.fetch_sub(1, Relaxed);
+            engine.network(*event)?;
+            next = (Instant::now() < end).then(|| self.receiver.try_recv().ok()).flatten();
+        }
+        Ok(next)
     }
 }
 

@@ -8,6 +8,7 @@
 
 mod admin;
 mod fault;
+mod group;
 mod guard;
 mod inputs;
 mod instance;
@@ -24,7 +25,7 @@ use std::time::Duration;
 use arktower_protocol::units::Blocks;
 
 pub use fault::Fatal;
-pub use guard::Halt;
+pub use guard::{ArchiveError, Halt, Imported, export_guard, import_guard};
 pub use operator::{Operator, Setup};
 pub use policy::Policy;
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use arktower_api::ErrorKind;
 use arktower_chain::Chain;
 use arktower_dispute::Blueprint;
-use arktower_gossip::{Command, Event, Verdict};
+use arktower_gossip::{Command, Event, Ticket, Verdict};
 use arktower_protocol::keychain::{KeyRole, Keychain};
 use arktower_protocol::manifest::{InstanceId, PeerKey};
 use arktower_protocol::messages::operator::OperatorRequest;
@@ -22,6 +22,7 @@ use bitcoin::{Amount, Network, OutPoint};
 use serde::{Deserialize, Serialize};
 
 use crate::fault::{Fault, Result, fail, refuse};
+use crate::group::{Answer, Group};
 use crate::guard::Guard;
 use crate::instance::{Applicants, InstanceRecord, Setups};
 use crate::round::{Bans, Commitment, Queue, Rounds};
@@ -58,7 +59,8 @@ pub(crate) struct Totals {
     guard_writes: u64,
 }
 
-/// An Ark's operator. Feed it from one thread, and drain [`Self::poll_command`] after each call.
+/// An Ark's operator. Feed it from one thread, and then drain [`Self::poll_command`]. Payments that
+/// it is fed between two such drains share their synced writes.
 pub struct Operator {
     pub(crate) terms: Terms,
     pub(crate) ark: ArkId,
@@ -84,8 +86,9 @@ pub struct Operator {
     grace: Option<Instant>,
     signed_terms: Signed<Terms>,
     blueprint: OnceCell<Blueprint>,
-    commands: VecDeque<Command>,
-    /// What an administrator's call met, for the next tick to return.
+    pub(crate) group: Group,
+    pub(crate) commands: VecDeque<Command>,
+    /// What an administrator's call or a poll met, for the next tick to return.
     fatal: Option<Fatal>,
 }
 
@@ -128,6 +131,7 @@ impl Operator {
             last_tick: None,
             grace: None,
             blueprint: OnceCell::new(),
+            group: Group::default(),
             commands: VecDeque::new(),
             fatal: None,
             terms,
@@ -161,31 +165,50 @@ impl Operator {
 
     /// Takes an event from the network.
     pub fn handle_network(&mut self, now: Instant, event: Event) -> Result<(), Fatal> {
-        let command = match event {
+        self.fatal.take().map_or(Ok(()), Err)?;
+        match event {
             Event::Request { ticket, from, request } => {
-                let answer = self.answer(now, from, request);
-                let response = answer.or_else(|fault| fault.into_refusal().map(Response::Refused));
-                Command::Respond { ticket, response: response? }
+                let served = self.serve(now, ticket, from, request);
+                // Half a request may be in the group, so it must never be written.
+                served.inspect_err(|_| self.group = Group::default())?;
             }
             Event::Broadcast { ticket, .. } => {
-                Command::Validate { ticket, verdict: Verdict::Ignore }
+                self.commands.push_back(Command::Validate { ticket, verdict: Verdict::Ignore });
             }
-            _ => return Ok(()),
-        };
-        self.commit(Batch::default())?;
-        self.commands.push_back(command);
+            _ => {}
+        }
         Ok(())
     }
 
-    fn answer(&mut self, now: Instant, from: PeerKey, request: Request) -> Result<Response> {
+    fn serve(
+        &mut self,
+        now: Instant,
+        ticket: Ticket,
+        from: PeerKey,
+        request: Request,
+    ) -> Result<(), Fatal> {
+        use OperatorRequest::{Complete, Pay};
+        let is_alone = !matches!(request, Request::Operator(Pay(_) | Complete(_)));
+        if is_alone {
+            self.settle()?;
+        }
+        let answer = match self.answer(now, from, request) {
+            Ok(answer) => answer,
+            Err(fault) => Answer::Ready(Response::Refused(fault.into_refusal()?)),
+        };
+        self.hold(ticket, answer)?;
+        if is_alone { self.settle() } else { Ok(()) }
+    }
+
+    fn answer(&mut self, now: Instant, from: PeerKey, request: Request) -> Result<Answer> {
         let Request::Operator(request) = request else {
             return refuse(RefusalKind::Forbidden, "this is the operator; ask a member");
         };
-        Ok(match request {
+        Ok(Answer::Ready(match request {
             OperatorRequest::Terms => Response::Terms(Box::new(self.signed_terms.clone())),
             OperatorRequest::Fees => Response::Fees(self.policy.fees()),
             OperatorRequest::Prospect => Response::Prospect(self.prospect(now)?),
-            OperatorRequest::Pay(request) => Response::Signatures(self.pay(now, &request)?),
+            OperatorRequest::Pay(request) => return Ok(Answer::Promised(self.pay(now, &request)?)),
             OperatorRequest::Complete(transfer) => {
                 self.complete(transfer).map(|()| Response::Done)?
             }
@@ -194,12 +217,13 @@ impl Operator {
             OperatorRequest::Register(request) => Response::Round(self.register(now, &request)?),
             OperatorRequest::Round(message) => Response::Round(self.handle_round(now, &message)?),
             OperatorRequest::Setup(reply) => Response::Setup(self.handle_setup(now, from, &reply)?),
-        })
+        }))
     }
 
     /// Follows the chain and does whatever is due. Call it many times a second.
     pub fn handle_tick(&mut self, now: Instant) -> Result<(), Fatal> {
         self.fatal.take().map_or(Ok(()), Err)?;
+        self.settle()?;
         if self.last_tick.replace(now).is_some_and(|last| now > last + STALL) {
             self.grace = Some(now + crate::RETRY);
         }
@@ -216,6 +240,9 @@ impl Operator {
 
     /// The next thing to send. All that it depends on is on disk.
     pub fn poll_command(&mut self) -> Option<Command> {
+        if let Err(fatal) = self.settle() {
+            self.fatal = Some(fatal);
+        }
         self.commands.pop_front()
     }
 
@@ -236,8 +263,10 @@ impl Operator {
         Ok(self.store.write(batch)?)
     }
 
-    /// Compares these tables with a guard that has just opened. A crash can leave it one write ahead.
+    /// Compares these tables with a guard that has just opened. A crash can leave it one write ahead,
+    /// and never behind.
     pub(crate) fn check_against_guard(&mut self) {
+        self.guard.require(self.totals().guard_writes);
         self.is_stale = self.guard.writes() > Some(self.totals().guard_writes + 1);
     }
 
@@ -255,8 +284,8 @@ impl Operator {
         &mut self,
         call: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T, arktower_api::Error> {
-        let done =
-            call(self).and_then(|value| Ok(self.commit(Batch::default()).map(|()| value)?));
+        let done = self.settle().map_err(Fault::from).and_then(|()| call(self));
+        let done = done.and_then(|value| Ok(self.commit(Batch::default()).map(|()| value)?));
         done.map_err(|fault| {
             let error = fault.to_api();
             if let Fault::Fatal(fatal) = fault {

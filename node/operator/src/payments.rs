@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
 
-use arktower_protocol::crypto::Signature;
 use arktower_protocol::history::{History, Step};
 use arktower_protocol::limits::{MAX_HISTORY_TXS, MAX_MESSAGE_BYTES, MAX_RESPONSE_BYTES};
 use arktower_protocol::messages::operator::{HoldingsQuery, InboxQuery};
@@ -12,12 +11,12 @@ use arktower_protocol::messages::{Page, RefusalKind, Response};
 use arktower_protocol::transfer::{PaymentRequest, Transfer, TransferDraft};
 use arktower_protocol::vtxo::Vtxo;
 use arktower_protocol::wire::Signed;
-use arktower_store::Batch;
 use bitcoin::hashes::Hash;
 use bitcoin::{OutPoint, Txid, XOnlyPublicKey};
 
 use crate::Operator;
 use crate::fault::{Result, refuse};
+use crate::guard::Promise;
 use crate::records::{self, Fate, Key, Kind, MAIL, OWNED, STEPS, Tracked, VTXOS, VtxoRecord};
 
 /// Payments in one page of an inbox. Each history is less than half a message.
@@ -26,42 +25,37 @@ const PAGE: usize = MAX_RESPONSE_BYTES / MAX_MESSAGE_BYTES;
 const MAX_READ: usize = 1_000;
 
 impl Operator {
-    /// Signs a payment. Its inputs serve nothing else from then on.
+    /// Agrees to sign a payment. Its inputs serve nothing else from then on.
     pub(crate) fn pay(
         &mut self,
         now: Instant,
         request: &Signed<PaymentRequest>,
-    ) -> Result<Vec<Signature>> {
+    ) -> Result<Promise> {
         let (sender, request) = request.verify(self.ark)?;
+        self.settle_for(request.inputs.iter().copied())?;
         let inputs = self.find_vtxos(request.inputs.iter().copied())?;
         let vtxos: Vec<_> = inputs.iter().map(|input| input.vtxo).collect();
         let draft = TransferDraft::new(&self.terms, sender, &vtxos, &request.outputs)?;
         if inputs.iter().all(|input| input.fate.payment() == Some(draft.txid())) {
-            return Ok(self.guard.sign_payment(&self.terms, &draft)?);
+            return Ok(self.guard.promise_payment(&self.terms, &draft)?);
         }
         self.check_open()?;
         self.check_payment(now, &inputs)?;
         let superseded = self.queued_claims(sender, request.inputs.iter().copied())?;
 
-        let mut batch = Batch::default();
-        for input in inputs {
-            let (_, reset) = input.vtxo.reset(&self.terms)?;
+        let resets = vtxos.iter().map(|vtxo| vtxo.reset(&self.terms));
+        let resets = resets.collect::<Result<Vec<_>, _>>()?;
+        // Nothing may refuse after this, as the batch is shared with other payments.
+        let promise = self.guard.promise_payment(&self.terms, &draft)?;
+        self.group.vtxos.extend(&request.inputs);
+        let batch = &mut self.group.batch;
+        for (input, (_, reset)) in inputs.into_iter().zip(resets) {
             let (kind, expiry) = (Kind::Reset { holder: reset.holder }, input.vtxo.expiry);
-            records::track(
-                &mut batch,
-                reset.outpoint,
-                Tracked { kind, amount: reset.amount, expiry },
-            )?;
-            records::put_vtxo(
-                &mut batch,
-                &VtxoRecord { fate: Fate::Promised(draft.txid()), ..input },
-            )?;
+            records::track(batch, reset.outpoint, Tracked { kind, amount: reset.amount, expiry })?;
+            records::put_vtxo(batch, &VtxoRecord { fate: Fate::Promised(draft.txid()), ..input })?;
         }
-        // If the operator stops between these two writes, the guard's is the lock.
-        let signatures = self.guard.sign_payment(&self.terms, &draft)?;
         self.supersede(superseded);
-        self.commit(batch)?;
-        Ok(signatures)
+        Ok(promise)
     }
 
     pub(crate) fn check_open(&self) -> Result<()> {
@@ -91,6 +85,7 @@ impl Operator {
     /// Takes the holder's signatures, from anyone. With the resets in hand the operator can
     /// answer for the inputs, and so can owe the outputs.
     pub(crate) fn complete(&mut self, transfer: Transfer) -> Result<()> {
+        self.settle_for(transfer.inputs.iter().map(|input| input.vtxo))?;
         let inputs = self.find_vtxos(transfer.inputs.iter().map(|input| input.vtxo))?;
         let vtxos = inputs.iter().map(|input| input.vtxo).collect();
         let step = Arc::new(Step::Transfer(transfer).verify(&self.terms, vtxos)?);
@@ -105,23 +100,24 @@ impl Operator {
             return Ok(());
         }
 
-        let mut batch = Batch::default();
+        let number = self.edit_totals(|totals| totals.payments += 1).payments.to_be_bytes();
+        self.group.vtxos.extend(step.inputs().iter().chain(step.outputs()).map(|it| it.outpoint));
+        let batch = &mut self.group.batch;
         for (input, reset) in inputs.into_iter().zip(step.transactions()) {
             if self.surfaced.contains_key(&input.vtxo.outpoint) {
                 self.watch.hurry();
             }
             let fate = Fate::Paid { by, reset: reset.tx.clone() };
-            records::put_vtxo(&mut batch, &VtxoRecord { fate, ..input })?;
+            records::put_vtxo(batch, &VtxoRecord { fate, ..input })?;
         }
-        records::put_step(&mut batch, &step, None)?;
-        let number = self.edit_totals(|totals| totals.payments += 1).payments.to_be_bytes();
+        records::put_step(batch, &step, None)?;
         let paid = step.outputs().iter().filter(|vtxo| Some(vtxo.spec.owner) != step.sender());
         for (owner, expiry) in BTreeSet::from_iter(paid.map(|vtxo| (vtxo.spec.owner, vtxo.expiry)))
         {
             batch.put(&MAIL, &(owner, number), &by)?;
-            records::expire(&mut batch, Key::Mail(owner, number), expiry)?;
+            records::expire(batch, Key::Mail(owner, number), expiry)?;
         }
-        Ok(self.commit(batch)?)
+        Ok(())
     }
 
     /// The signer's unspent payments, from its cursor on.

@@ -3,6 +3,7 @@
 //! It signs each leaf for one sighash, ever. Whatever the rest of the operator gets wrong, no two
 //! of its signatures make a double-sign.
 
+mod archive;
 mod key;
 mod record;
 mod seal;
@@ -26,6 +27,7 @@ use bitcoin::XOnlyPublicKey;
 use bitcoin::hashes::Hash;
 use bitcoin::key::Keypair;
 
+pub use archive::{ArchiveError, Imported, export_guard, import_guard};
 use record::{Entry, Record};
 
 /// Why the guard signs nothing.
@@ -64,8 +66,16 @@ pub enum Halt {
          or vouch for this one if nothing was signed since it was copied"
     )]
     Copied,
+    /// An import found the record behind.
+    #[error(
+        "the guard's record was behind an import, so it may still be stale; vouch for it if \
+         nothing was signed since that export"
+    )]
+    Imported,
     /// The record is known to lack writes.
-    #[error("the guard's record is older than its last write; put the latest guard/record back")]
+    #[error(
+        "the guard's record is older than its last write; put the latest one back, or import it"
+    )]
     RolledBack,
     /// The mirror has writes that the record lacks.
     #[error("the guard's record is behind its mirror; vouch for the guard to catch up from it")]
@@ -101,6 +111,10 @@ pub(crate) enum Denied {
 
 /// The leaves of new outputs, and the name of the payment or attempt that makes them.
 type Reservation = ([u8; 32], Vec<LeafId>);
+
+/// Signatures that the guard has agreed to. It refuses whatever conflicts with them from then on.
+#[must_use]
+pub(crate) struct Promise(Vec<(LeafId, [u8; 32])>);
 
 pub(crate) struct Guard {
     dir: PathBuf,
@@ -146,21 +160,29 @@ impl Guard {
         self.state.as_ref().ok().map(|(_, record)| record.writes())
     }
 
+    /// Halts unless the record has been written at least so many times.
+    pub(crate) fn require(&mut self, writes: u64) {
+        _ = self.with_record(|record| match record.writes() < writes {
+            true => Err(Halt::RolledBack),
+            false => Ok(()),
+        });
+    }
+
     pub(crate) fn halt(&self) -> Option<&Halt> {
         self.state.as_ref().err()
     }
 
-    /// Signs a payment's resets and its Ark transaction, and reserves the leaves of its outputs.
-    pub(crate) fn sign_payment(
+    /// Agrees to a payment's resets and its Ark transaction, and reserves the leaves of its outputs.
+    pub(crate) fn promise_payment(
         &mut self,
         terms: &Terms,
         draft: &TransferDraft,
-    ) -> Result<Vec<Signature>, Denied> {
+    ) -> Result<Promise, Denied> {
         let mut leaves = Vec::new();
         for vtxo in draft.outputs() {
             leaves.extend(vtxo.spec.leaf_ids(terms)?);
         }
-        self.sign(Some((draft.txid().to_byte_array(), leaves)), draft.transactions())
+        self.promise(Some((draft.txid().to_byte_array(), leaves)), draft.transactions())
     }
 
     /// Reserves an attempt's leaves. This comes before any user learns its salt, and could take one.
@@ -191,12 +213,21 @@ impl Guard {
         }
     }
 
-    /// Checks the whole request, records it in one write, and only then signs.
     fn sign<'a>(
         &mut self,
         reservation: Option<Reservation>,
         txs: impl IntoIterator<Item = &'a VirtualTx>,
     ) -> Result<Vec<Signature>, Denied> {
+        let promise = self.promise(reservation, txs)?;
+        self.redeem(promise)
+    }
+
+    /// Checks the whole request, and stages it for the next write.
+    fn promise<'a>(
+        &mut self,
+        reservation: Option<Reservation>,
+        txs: impl IntoIterator<Item = &'a VirtualTx>,
+    ) -> Result<Promise, Denied> {
         let mut changes = BTreeMap::new();
         if let Some((maker, mut leaves)) = reservation {
             leaves.sort();
@@ -225,12 +256,25 @@ impl Guard {
                     Some(signed) if signed == sighash => {}
                     Some(_) => return Err(Denied::Signed(id)),
                 }
-                sighashes.push(sighash);
+                sighashes.push((id, sighash));
             }
         }
-        self.with_record(|record| record.write(&changes))?;
+        self.state.as_mut().map_err(|_| Denied::Halted)?.1.stage(changes);
+        Ok(Promise(sighashes))
+    }
+
+    /// Records every promise so far in one write, and only then signs this one.
+    pub(crate) fn redeem(&mut self, Promise(promised): Promise) -> Result<Vec<Signature>, Denied> {
+        self.with_record(Record::write)?;
+        for (id, sighash) in &promised {
+            // A guard that has halted and opened again has lost what it had staged.
+            let entry = self.with_record(|record| Ok(record.get(*id)?))?;
+            if entry.and_then(|entry| entry.sighash) != Some(*sighash) {
+                return Err(Denied::Halted);
+            }
+        }
         let (keypair, _) = self.state.as_ref().map_err(|_| Denied::Halted)?;
-        Ok(sighashes.into_iter().map(|sighash| crypto::sign(keypair, sighash)).collect())
+        Ok(promised.into_iter().map(|(_, sighash)| crypto::sign(keypair, sighash)).collect())
     }
 
     /// After any failure the record's state is unknown, so the guard halts.

@@ -14,6 +14,8 @@ use super::seal::{Identity, Seal};
 const FORMAT: u32 = 1;
 const HEAD: Table<(), Head> = Table::new("head");
 const LEAVES: Table<LeafId, Entry> = Table::new("leaf");
+/// Set from an import that found the record behind, until someone vouches for it.
+const IMPORTED: Table<(), ()> = Table::new("imported");
 /// Entries in one write of a copy.
 const COPY_BATCH: usize = 10_000;
 
@@ -22,6 +24,13 @@ pub(super) struct Entry {
     /// The payment or attempt that made the leaf's output.
     pub(super) maker: [u8; 32],
     pub(super) sighash: Option<[u8; 32]>,
+}
+
+impl Entry {
+    /// Whether no single guard could have held both, one after the other.
+    pub(super) fn contradicts(&self, other: &Self) -> bool {
+        self.maker != other.maker || self.sighash.zip(other.sighash).is_some_and(|(a, b)| a != b)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,10 +46,12 @@ pub(super) struct Record {
     mirror: Option<Store>,
     head: Head,
     seal: Seal,
+    /// Changes that bind the guard already, but that allow no signature until they are written.
+    staged: BTreeMap<LeafId, Entry>,
 }
 
 /// One copy of the record.
-struct Replica {
+pub(super) struct Replica {
     store: Store,
     head: Option<Head>,
 }
@@ -51,7 +62,7 @@ impl Replica {
         Ok(Self { head: store.get(&HEAD, &())?, store })
     }
 
-    fn of(path: &Path, bonded: XOnlyPublicKey) -> Result<Self, Halt> {
+    pub(super) fn of(path: &Path, bonded: XOnlyPublicKey) -> Result<Self, Halt> {
         let replica = Self::open(path)?;
         match replica.head {
             Some(head) if head.bonded != bonded => Err(Halt::OtherKey),
@@ -59,16 +70,43 @@ impl Replica {
         }
     }
 
-    fn writes(&self) -> Option<u64> {
+    pub(super) fn writes(&self) -> Option<u64> {
         self.head.map(|head| head.writes)
+    }
+
+    pub(super) fn get(&self, id: LeafId) -> Result<Option<Entry>, StoreError> {
+        self.store.get(&LEAVES, &id)
+    }
+
+    pub(super) fn entries(
+        &self,
+    ) -> Result<impl Iterator<Item = Result<(LeafId, Entry), StoreError>>, StoreError> {
+        self.store.with_prefix(&LEAVES, &())
+    }
+
+    pub(super) fn mark_imported(&self) -> Result<(), StoreError> {
+        self.store.put(&IMPORTED, &(), &())
+    }
+
+    pub(super) fn add(&self, entries: &[(LeafId, Entry)]) -> Result<(), StoreError> {
+        let mut batch = Batch::default();
+        entries.iter().try_for_each(|(id, entry)| batch.put(&LEAVES, id, entry))?;
+        self.store.write(batch)
+    }
+
+    /// Notes that this copy holds all of a record with so many writes.
+    pub(super) fn raise(&self, bonded: XOnlyPublicKey, writes: u64) -> Result<(), StoreError> {
+        let unsealed = Head { bonded, writes, seal: Identity::default(), is_mirrored: false };
+        let head = self.head.unwrap_or(unsealed);
+        self.store.put(&HEAD, &(), &Head { writes: writes.max(head.writes), ..head })
     }
 
     /// Adds what `other` has. No signature is ever forgotten.
     fn absorb(&self, other: &Self) -> Result<(), StoreError> {
         let mut batch = Batch::default();
-        for (count, found) in (1..).zip(other.store.with_prefix(&LEAVES, &())?) {
+        for (count, found) in (1..).zip(other.entries()?) {
             let (id, entry) = found?;
-            let own = self.store.get(&LEAVES, &id)?;
+            let own = self.get(id)?;
             if own.is_none_or(|own| own.sighash.is_none() && own != entry) {
                 batch.put(&LEAVES, &id, &entry)?;
             }
@@ -107,6 +145,9 @@ impl Record {
         if seal.writes > head.writes {
             return Err(Halt::RolledBack);
         }
+        if own.store.get(&IMPORTED, &())?.is_some() {
+            return Err(Halt::Imported);
+        }
         if seal.identity != head.seal {
             return Err(Halt::Copied);
         }
@@ -132,10 +173,15 @@ impl Record {
             return Err(Halt::RolledBack);
         }
         // Before the seal says that the record is this far.
-        mirror.iter().try_for_each(|mirror| own.absorb(mirror))?;
+        if let Some(mirror) = &mirror {
+            own.absorb(mirror)?;
+            mirror.absorb(&own)?;
+        }
         let seal = Seal::create(dir, writes)?;
         let head = Head { bonded, writes, seal: seal.identity, is_mirrored: false };
-        Self::join(own, mirror, head, seal)
+        let record = Self::join(own, mirror, head, seal)?;
+        record.store.delete(&IMPORTED, &())?;
+        Ok(record)
     }
 
     /// Brings each copy up to date with the other.
@@ -149,7 +195,8 @@ impl Record {
         if own.head != Some(head) {
             own.store.put(&HEAD, &(), &head)?;
         }
-        Ok(Self { store: own.store, mirror: mirror.map(|mirror| mirror.store), head, seal })
+        let mirror = mirror.map(|mirror| mirror.store);
+        Ok(Self { store: own.store, mirror, head, seal, staged: BTreeMap::new() })
     }
 
     pub(super) fn writes(&self) -> u64 {
@@ -157,11 +204,16 @@ impl Record {
     }
 
     pub(super) fn get(&self, id: LeafId) -> Result<Option<Entry>, StoreError> {
-        self.store.get(&LEAVES, &id)
+        self.staged.get(&id).map_or_else(|| self.store.get(&LEAVES, &id), |entry| Ok(Some(*entry)))
     }
 
-    /// Returns once both copies hold the changes. After an error it must not be used again.
-    pub(super) fn write(&mut self, changes: &BTreeMap<LeafId, Entry>) -> Result<(), Halt> {
+    pub(super) fn stage(&mut self, changes: BTreeMap<LeafId, Entry>) {
+        self.staged.extend(changes);
+    }
+
+    /// Returns once both copies hold all that was staged. After an error it must not be used again.
+    pub(super) fn write(&mut self) -> Result<(), Halt> {
+        let changes = std::mem::take(&mut self.staged);
         if changes.is_empty() {
             return Ok(());
         }

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::Halt;
 
 /// What tells a file from its copies. Not every file system keeps the time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Identity {
     inode: u64,
     born: Option<Duration>,

@@ -5,6 +5,7 @@
 
 mod ark;
 mod attacks;
+mod groups;
 mod instances;
 mod member;
 mod payments;

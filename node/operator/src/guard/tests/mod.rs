@@ -13,6 +13,9 @@ use tempfile::TempDir;
 
 use super::*;
 
+mod archive;
+mod group;
+
 struct Bench {
     guard: Option<Guard>,
     terms: Terms,
@@ -102,9 +105,14 @@ impl Bench {
         TransferDraft::new(&self.terms, *NUMS, &[input], &[output]).unwrap()
     }
 
-    fn pay(&mut self, input: Vtxo, output: VtxoSpec) -> Result<Vec<Signature>, Denied> {
+    fn promise(&mut self, input: Vtxo, output: VtxoSpec) -> Result<Promise, Denied> {
         let (terms, draft) = (self.terms, self.draft(input, output));
-        self.guard().sign_payment(&terms, &draft)
+        self.guard().promise_payment(&terms, &draft)
+    }
+
+    fn pay(&mut self, input: Vtxo, output: VtxoSpec) -> Result<Vec<Signature>, Denied> {
+        let promise = self.promise(input, output)?;
+        self.guard().redeem(promise)
     }
 
     fn forfeit(&mut self, vtxo: Vtxo, commitment: u8) -> Result<Signature, Denied> {
