@@ -1,8 +1,8 @@
 //! Durable typed tables on RocksDB.
 //!
-//! Every write is atomic and synced before it returns, because callers sign, send or acknowledge
-//! straight after. Keys and values are postcard: an enum may gain variants at its end, and any
-//! other change of shape needs a new format version.
+//! Every write is atomic and, unless its name says otherwise, synced before it returns, because
+//! callers sign, send or acknowledge straight after. Keys and values are postcard: an enum may gain
+//! variants at its end, and any other change of shape needs a new format version.
 //!
 //! ```
 //! use arktower_store::{Store, Table};
@@ -17,18 +17,17 @@
 
 use std::marker::PhantomData;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use rocksdb::{
-    BlockBasedOptions, DB, Direction, IteratorMode, Options, PrefixRange, ReadOptions, WriteBatch,
-    WriteOptions,
-};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+mod backend;
+#[cfg(any(test, feature = "memory"))]
+pub mod memory;
 mod mirror;
 mod snapshot;
 
+use backend::Backend;
 pub use mirror::Mirror;
 pub use snapshot::Snapshot;
 
@@ -69,6 +68,10 @@ pub enum StoreError {
         /// The decoder's reason.
         source: postcard::Error,
     },
+    /// A disk in memory was told to fail.
+    #[cfg(any(test, feature = "memory"))]
+    #[error("the simulated disk has failed")]
+    Simulated,
 }
 
 /// A named map from `K` to `V`. Use `K = ()` for a single value.
@@ -100,9 +103,12 @@ impl<K, V> Table<K, V> {
     }
 }
 
+/// A key with its new value, or with none to remove it.
+type Change = (Vec<u8>, Option<Vec<u8>>);
+
 /// Changes that reach the disk together or not at all.
 #[derive(Default)]
-pub struct Batch(WriteBatch);
+pub struct Batch(Vec<Change>);
 
 impl Batch {
     /// Whether it holds no change.
@@ -117,7 +123,7 @@ impl Batch {
         key: &K,
         value: &V,
     ) -> Result<(), StoreError> {
-        self.0.put(table.key(key)?, table.encode(value)?);
+        self.0.push((table.key(key)?, Some(table.encode(value)?)));
         Ok(())
     }
 
@@ -127,7 +133,7 @@ impl Batch {
         table: &Table<K, V>,
         key: &K,
     ) -> Result<(), StoreError> {
-        self.0.delete(table.key(key)?);
+        self.0.push((table.key(key)?, None));
         Ok(())
     }
 }
@@ -136,24 +142,12 @@ const FORMAT: Table<(), (String, u32)> = Table::new("format");
 
 /// An open database. Clones share it; RocksDB's lock file keeps other processes out.
 #[derive(Clone)]
-pub struct Store(Arc<DB>);
+pub struct Store(Backend);
 
 impl Store {
     /// Opens or creates the database at `path`, which must hold format `version` of `kind`.
     pub fn open(path: &Path, kind: &str, version: u32) -> Result<Self, StoreError> {
-        let mut options = Options::default();
-        options.create_if_missing(true);
-        options.set_keep_log_file_num(2);
-        options.set_write_buffer_size(16 << 20);
-        // Most reads ask whether something is new, and a filter answers those without the disk.
-        let mut blocks = BlockBasedOptions::default();
-        blocks.set_bloom_filter(10.0, false);
-        options.set_block_based_table_factory(&blocks);
-        options.set_memtable_prefix_bloom_ratio(0.02);
-        options.set_memtable_whole_key_filtering(true);
-        let db = DB::open(&options, path)
-            .map_err(|source| StoreError::Open { path: path.to_owned(), source })?;
-        let store = Self(Arc::new(db));
+        let store = Self(Backend::open(path)?);
         match store.get(&FORMAT, &())? {
             None => store.put(&FORMAT, &(), &(kind.to_owned(), version))?,
             Some(found) if found.0 == kind && found.1 == version => {}
@@ -174,7 +168,7 @@ impl Store {
         table: &Table<K, V>,
         key: &K,
     ) -> Result<Option<V>, StoreError> {
-        self.0.get_pinned(table.key(key)?)?.map(|bytes| table.decode(&bytes)).transpose()
+        self.0.read(&table.key(key)?, |bytes| table.decode(bytes))?.transpose()
     }
 
     /// Reads a whole table.
@@ -211,10 +205,7 @@ impl Store {
         start: Vec<u8>,
         prefix: Vec<u8>,
     ) -> impl Iterator<Item = Result<(K, V), StoreError>> + use<'a, K, V> {
-        // With a bound, RocksDB does not step over the next table's deleted entries to find an end.
-        let mut options = ReadOptions::default();
-        options.set_iterate_range(PrefixRange(prefix));
-        self.0.iterator_opt(IteratorMode::From(&start, Direction::Forward), options).map(|entry| {
+        self.0.range(start, prefix).map(|entry| {
             let (key, value) = entry?;
             let (_, key): (&str, K) = table.decode(&key)?;
             Ok((key, table.decode(&value)?))
@@ -245,9 +236,21 @@ impl Store {
         if batch.is_empty() {
             return Ok(());
         }
-        let mut options = WriteOptions::default();
-        options.set_sync(true);
-        Ok(self.0.write_opt(batch.0, &options)?)
+        self.0.write(batch.0, true)
+    }
+
+    /// Applies a batch that reads see at once, but that a power cut may undo until the next
+    /// [`Self::sync`] or durable write.
+    pub fn write_unsynced(&self, batch: Batch) -> Result<(), StoreError> {
+        if batch.is_empty() {
+            return Ok(());
+        }
+        self.0.write(batch.0, false)
+    }
+
+    /// Makes every earlier write durable. It costs nothing if they all are.
+    pub fn sync(&self) -> Result<(), StoreError> {
+        self.0.sync()
     }
 }
 
