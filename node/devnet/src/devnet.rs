@@ -19,7 +19,7 @@ const MEMPOOL_HEADER: &[u8] = b"arktower devnet mempool 1\n";
 /// A regtest chain with no sockets. Bitcoin Core's kernel validates every block and script.
 pub struct Devnet {
     node: Mutex<Node>,
-    mempool_file: PathBuf,
+    mempool_file: Option<PathBuf>,
 }
 
 pub(crate) struct Node {
@@ -42,7 +42,16 @@ impl Devnet {
             }
         }
         let node = Node { chain, mempool, block_weight: options.block_weight };
-        Ok(Self { node: Mutex::new(node), mempool_file })
+        Ok(Self { node: Mutex::new(node), mempool_file: Some(mempool_file) })
+    }
+
+    /// A chain with no files and no threads, for a simulator. The kernel still runs every script,
+    /// but this crate applies the other consensus rules, and blocks extend only the tip.
+    pub fn in_memory(options: Options) -> Result<Self> {
+        options.check()?;
+        let (chain, mempool) = (Chain::in_memory(), Mempool::new(options.mempool_mb));
+        let node = Node { chain, mempool, block_weight: options.block_weight };
+        Ok(Self { node: Mutex::new(node), mempool_file: None })
     }
 
     /// Answers one of Core's calls. `params` is an array, an object of named values, or null.
@@ -54,11 +63,12 @@ impl Devnet {
 
 impl Drop for Devnet {
     fn drop(&mut self) {
+        let Some(file) = &self.mempool_file else { return };
         let node = self.node.get_mut().unwrap_or_else(PoisonError::into_inner);
         let mut bytes = MEMPOOL_HEADER.to_vec();
         node.mempool.in_order().for_each(|entry| bytes.extend(serialize(&entry.tx.body)));
-        if let Err(error) = fs::write(&self.mempool_file, bytes) {
-            tracing::warn!("{}", Error::File(self.mempool_file.clone(), error));
+        if let Err(error) = fs::write(file, bytes) {
+            tracing::warn!("{}", Error::File(file.clone(), error));
         }
     }
 }
@@ -84,6 +94,12 @@ impl Node {
     }
 
     pub(crate) fn add(&mut self, block: Block) -> Result<Result<(), Reject>> {
-        Ok(self.chain.add(block)?.map(|shift| self.mempool.handle_shift(&self.chain, &shift)))
+        let is_checked = |tx: &Transaction| {
+            self.mempool.graph().get(&tx.compute_txid()).is_some_and(|it| it.tx.body == *tx)
+        };
+        Ok(self
+            .chain
+            .add(block, is_checked)?
+            .map(|shift| self.mempool.handle_shift(&self.chain, &shift)))
     }
 }

@@ -11,7 +11,7 @@ use std::{fs, iter};
 
 use arktower_protocol::units::{Blocks, Height};
 use bitcoin::constants::genesis_block;
-use bitcoin::{Block, BlockHash, Network, OutPoint, Script, TxOut, Txid};
+use bitcoin::{Block, BlockHash, Network, OutPoint, Script, Transaction, TxOut, Txid};
 
 pub(crate) use draft::{Draft, now};
 use journal::{Journal, Record};
@@ -20,7 +20,7 @@ pub(crate) use kernel::failing_input;
 pub(crate) use spend::check_form;
 
 use crate::error::{Error, Result};
-use crate::reject::Reject;
+use crate::reject::{Reject, require};
 
 const MEDIAN_SPAN: usize = 11;
 const MAX_SCRIPT_BYTES: usize = 10_000;
@@ -49,9 +49,17 @@ pub(crate) struct Shift {
     pub(crate) joined: Vec<BlockHash>,
 }
 
-pub(crate) struct Chain {
+/// The kernel, and the files from which it comes back.
+struct Files {
     kernel: Kernel,
     scratch: PathBuf,
+    /// Last, so that its lock is held until the kernel's files are gone.
+    journal: Journal,
+}
+
+pub(crate) struct Chain {
+    /// A chain in memory has none.
+    files: Option<Files>,
     /// Every block, in the order of arrival. The numbers below are places in this list.
     blocks: Vec<Stored>,
     places: HashMap<BlockHash, usize>,
@@ -59,8 +67,6 @@ pub(crate) struct Chain {
     active: Vec<usize>,
     invalid: Vec<BlockHash>,
     coins: HashMap<OutPoint, Coin>,
-    /// Last, so that its lock is held until the kernel's files are gone.
-    journal: Journal,
 }
 
 pub(crate) fn is_unspendable(script: &Script) -> bool {
@@ -77,17 +83,8 @@ impl Chain {
             fs::remove_dir_all(&scratch).map_err(Error::file(&scratch))?;
         }
         fs::create_dir(&scratch).map_err(Error::file(&scratch))?;
-        let mut chain = Self {
-            kernel: Kernel::new(&scratch)?,
-            scratch,
-            blocks: Vec::new(),
-            places: HashMap::new(),
-            active: vec![0],
-            invalid: Vec::new(),
-            coins: HashMap::new(),
-            journal,
-        };
-        chain.store(genesis_block(Network::Regtest));
+        let files = Some(Files { kernel: Kernel::new(&scratch)?, scratch, journal });
+        let mut chain = Self { files, ..Self::in_memory() };
         for record in records {
             match record {
                 Record::Block(block) => chain.store(block),
@@ -97,6 +94,14 @@ impl Chain {
         chain.replay();
         chain.follow();
         Ok(chain)
+    }
+
+    /// A chain without the kernel's chainstate. It takes blocks on its tip only.
+    pub(crate) fn in_memory() -> Self {
+        let (blocks, places, invalid, coins) = Default::default();
+        let mut chain = Self { files: None, blocks, places, active: vec![0], invalid, coins };
+        chain.store(genesis_block(Network::Regtest));
+        chain
     }
 
     pub(crate) fn tip(&self) -> &Stored {
@@ -133,7 +138,13 @@ impl Chain {
     }
 
     /// Takes a block on any branch. It is durable after [`Self::sync`].
-    pub(crate) fn add(&mut self, block: Block) -> Result<Result<Shift, Reject>> {
+    ///
+    /// A chain in memory does not run the scripts of a transaction again that `is_checked`.
+    pub(crate) fn add(
+        &mut self,
+        block: Block,
+        is_checked: impl Fn(&Transaction) -> bool,
+    ) -> Result<Result<Shift, Reject>> {
         let (hash, parent) = (block.block_hash(), block.header.prev_blockhash);
         if self.places.contains_key(&hash) {
             return Ok(Err(Reject::Rule("duplicate")));
@@ -141,11 +152,20 @@ impl Chain {
         if !self.places.contains_key(&parent) {
             return Ok(Err(Reject::Rule("prev-blk-not-found")));
         }
-        if !self.kernel.offer(&block) || (parent == self.tip().hash && self.kernel.tip() != hash) {
+        let extends = parent == self.tip().hash;
+        let Some(Files { kernel, scratch, journal }) = &mut self.files else {
+            let checked = require(extends, "inconclusive-not-best-prevblk");
+            return Ok(checked.and_then(|()| self.find_fault(&block, is_checked)).map(|()| {
+                self.store(block);
+                self.follow()
+            }));
+        };
+        if !kernel.offer(&block) || (extends && kernel.tip() != hash) {
             return Ok(Err(self.explain(&block)));
         }
-        if let Err(error) = self.journal.add_block(&block) {
-            self.renew_kernel()?;
+        if let Err(error) = journal.add_block(&block) {
+            *kernel = Kernel::new(scratch)?;
+            self.replay();
             return Err(error);
         }
         self.store(block);
@@ -153,7 +173,7 @@ impl Chain {
     }
 
     pub(crate) fn sync(&self) -> Result<()> {
-        self.journal.sync()
+        self.files.as_ref().map_or(Ok(()), |files| files.journal.sync())
     }
 
     pub(crate) fn invalidate(&mut self, hash: BlockHash) -> Result<Shift> {
@@ -171,23 +191,21 @@ impl Chain {
 
     /// The kernel cannot be told that a block is invalid, so a new one is never shown it.
     fn set_invalid(&mut self, hashes: Vec<BlockHash>) -> Result<Shift> {
-        let kernel = Kernel::new(&self.scratch)?;
-        self.journal.set_invalid(&hashes)?;
-        (self.kernel, self.invalid) = (kernel, hashes);
+        if let Some(files) = &mut self.files {
+            let kernel = Kernel::new(&files.scratch)?;
+            files.journal.set_invalid(&hashes)?;
+            files.kernel = kernel;
+        }
+        self.invalid = hashes;
         self.replay();
         Ok(self.follow())
     }
 
-    fn renew_kernel(&mut self) -> Result<()> {
-        self.kernel = Kernel::new(&self.scratch)?;
-        self.replay();
-        Ok(())
-    }
-
     fn replay(&self) {
+        let Some(Files { kernel, .. }) = &self.files else { return };
         for stored in self.blocks.iter().skip(1).filter(|it| !self.invalid.contains(&it.hash)) {
             // The descendants of a block that is left out are refused for want of a parent.
-            self.kernel.offer(&stored.block);
+            kernel.offer(&stored.block);
         }
     }
 
@@ -214,9 +232,23 @@ impl Chain {
         });
     }
 
-    /// Moves the index to the kernel's tip.
+    /// The kernel's tip, or else the end of the first longest branch that holds no invalid block.
+    fn best(&self) -> Option<usize> {
+        if let Some(files) = &self.files {
+            return self.places.get(&files.kernel.tip()).copied();
+        }
+        let mut is_valid = Vec::new();
+        for stored in &self.blocks {
+            let descends = stored.parent.is_none_or(|parent| is_valid[parent]);
+            is_valid.push(descends && !self.invalid.contains(&stored.hash));
+        }
+        let valid = (0..self.blocks.len()).rev().filter(|&place| is_valid[place]);
+        valid.max_by_key(|&place| self.blocks[place].height)
+    }
+
+    /// Moves the index to the best tip.
     fn follow(&mut self) -> Shift {
-        let Some(&tip) = self.places.get(&self.kernel.tip()) else {
+        let Some(tip) = self.best() else {
             return Shift { left: Vec::new(), joined: Vec::new() };
         };
         let mut joined: Vec<_> =

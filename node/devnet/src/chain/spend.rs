@@ -1,7 +1,7 @@
 //! The consensus rules for a transaction in the next block, other than its scripts.
 //!
 //! The kernel has no mempool and gives no reasons, so these decide on admission to the mempool,
-//! and explain a block that the kernel has refused.
+//! explain a block that the kernel has refused, and judge the blocks of a chain in memory.
 
 use std::collections::{HashMap, HashSet};
 
@@ -76,10 +76,14 @@ impl Chain {
 
     /// Names the fault in a block that the kernel has refused.
     pub(super) fn explain(&self, block: &Block) -> Reject {
-        self.find_fault(block).err().unwrap_or(Reject::Rule("rejected"))
+        self.find_fault(block, |_| false).err().unwrap_or(Reject::Rule("rejected"))
     }
 
-    fn find_fault(&self, block: &Block) -> Result<(), Reject> {
+    pub(super) fn find_fault(
+        &self,
+        block: &Block,
+        is_checked: impl Fn(&Transaction) -> bool,
+    ) -> Result<(), Reject> {
         require(block.header.validate_pow(block.header.target()).is_ok(), "high-hash")?;
         require(block.check_merkle_root(), "bad-txnmrklroot")?;
         require(block.weight() <= Weight::MAX_BLOCK, "bad-blk-weight")?;
@@ -98,7 +102,8 @@ impl Chain {
             self.fee(tx, &coins)?;
             require(self.delays_have_passed(tx, &coins), "bad-txns-nonfinal")?;
             let prevouts: Vec<_> = coins.into_iter().map(|coin| coin.output).collect();
-            require(failing_input(tx, &prevouts).is_none(), "block-script-verify-flag-failed")?;
+            let passes = is_checked(tx) || failing_input(tx, &prevouts).is_none();
+            require(passes, "block-script-verify-flag-failed")?;
             let txid = tx.compute_txid();
             for (vout, output) in (0..).zip(&tx.output) {
                 changed.insert(OutPoint::new(txid, vout), Some(self.unconfirmed(output)));
