@@ -1,6 +1,6 @@
 //! The seven rules by which a member accepts a payment.
 
-use arktower_protocol::history::VerifiedHistory;
+use arktower_protocol::history::{VerifiedHistory, VerifiedStep};
 use arktower_protocol::manifest::Manifest;
 use arktower_protocol::onchain::{OutputState, PathState};
 use arktower_protocol::units::{Blocks, Height};
@@ -76,6 +76,9 @@ pub enum Reason {
     /// ground to reject.
     #[error("the ledger holds another path from the same batch")]
     Locked,
+    /// Rule 1.
+    #[error("it comes from a contract that the operator could sign away without a double-sign")]
+    Contract,
 }
 
 impl Reason {
@@ -152,6 +155,7 @@ pub fn judge(
         (Reason::OperatorCheated, ledger.evidence().is_none()),
         (Reason::NoCollateral, intact(&cover.collateral)),
         (Reason::NoBond, intact(&cover.bond)),
+        (Reason::Contract, history.steps().iter().all(|step| is_accountable(step, tip))),
         (Reason::OutsideSender, senders.all(|sender| manifest.member(sender).is_some())),
         (Reason::NoFeeReserve, cover.fee_reserve),
     ]);
@@ -183,6 +187,15 @@ pub fn is_backed(
         (Reason::ExpiresTooSoon, tip < exit_by),
         (Reason::OutlivesCollateral, expiry + dispute_blocks < manifest.instance.release_height),
     ])
+}
+
+/// A second collaborative leaf is a spend that is no evidence, and so is a unilateral one while
+/// the reset cannot confirm.
+fn is_accountable(step: &VerifiedStep, tip: Height) -> bool {
+    step.step().scripted().and_then(|scripted| scripted.claim()).is_none_or(|claim| {
+        claim.contract.collaborative().count() == 1
+            && claim.path().is_ok_and(|path| path.locks().0 <= tip)
+    })
 }
 
 fn first_failure<const N: usize>(rules: [(Reason, bool); N]) -> Result<(), Reason> {

@@ -34,7 +34,7 @@ pub(crate) fn example(arguments: &str) -> String {
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Make a member's data folder and keys
-    #[command(after_help = example("init --network signet --operator /dns/ark.example/tcp/9750/p2p/12D3Koo..."))]
+    #[command(after_help = example("init --network signet --operator /dns/ark.example/tcp/19737/p2p/12D3Koo..."))]
     Init(InitMember),
     /// Run the member or operator in the data folder, until it is stopped
     #[command(after_help = example("run --set log.format=json"))]
@@ -46,6 +46,9 @@ pub(crate) enum Command {
     /// Ask for a payment, or look one up
     #[command(after_help = example("invoice 21000 --label \"Two coffees\" --wait"))]
     Invoice(Invoice),
+    /// Fund, list or claim VTXOs with several paths, such as hash-time-locked payments
+    #[command(subcommand, after_help = example("contract list"))]
+    Contract(crate::contract::Command),
     /// Check everything that the node's safety depends on, and say what to do
     #[command(after_help = example("doctor"))]
     Doctor,
@@ -89,6 +92,9 @@ pub(crate) enum Command {
     /// Check or hand in evidence of a double-sign
     #[command(subcommand, after_help = example("evidence check --script evidence.json"))]
     Evidence(crate::evidence::Command),
+    /// Export or import the record of what an operator has signed
+    #[command(subcommand, after_help = example("guard export 2026-12-20.guard"))]
+    Guard(crate::guard::Command),
     /// Run an Ark
     #[command(subcommand, after_help = example("operator status"))]
     Operator(crate::operator::Command),
@@ -236,6 +242,14 @@ pub(crate) enum Order {
     /// Move money from the Ark to a Bitcoin address, through a round
     #[command(after_help = example("offboard bcrt1q... 50000"))]
     Offboard(Payout),
+    /// Move VTXOs to the Ark of the operator's successor, without going on chain
+    #[command(after_help = example("handover ratw1q..."))]
+    Handover {
+        /// The address of your running node in that Ark
+        to: String,
+        #[command(flatten)]
+        vtxos: Vtxos,
+    },
     /// Take VTXOs on chain without the operator
     #[command(after_help = example("exit --estimate\nexit"))]
     Exit(Vtxos),
@@ -272,7 +286,7 @@ pub(crate) struct How {
     pub(crate) no_wait: bool,
 }
 
-fn parse_outpoint(text: &str) -> Result<OutPoint, &'static str> {
+pub(crate) fn parse_outpoint(text: &str) -> Result<OutPoint, &'static str> {
     text.trim().parse().map_err(|_| "a VTXO is named TXID:INDEX, as `arktower vtxos` lists it")
 }
 

@@ -1,13 +1,10 @@
 //! Checking a published manifest against one's own Bitcoin Core.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 
 use arktower_api::operator::PublishedManifest;
 use arktower_chain::{Call, Transport};
 use arktower_daemon::{Config, Overrides};
-use arktower_dispute::evidence::decode_text;
 use arktower_dispute::{Blueprint, bond_output, check_terms, collateral_output};
 use arktower_protocol::limits::MAX_RESPONSE_BYTES;
 use arktower_protocol::manifest::Manifest;
@@ -20,21 +17,13 @@ use serde_json::{Value, json};
 use crate::Context;
 use crate::doctor::{check, report};
 use crate::failure::{Code, Failure, Result};
+use crate::input::{read_json, unreadable};
 use crate::output::sat;
 
 fn read(path: &Path) -> Result<(PublishedManifest, Manifest)> {
-    let wrong = |cause: &dyn std::fmt::Display| {
-        let remedy = "save the output of `operator instance manifest ID --json`";
-        Failure::new(Code::Input, format!("cannot read {}: {cause}; {remedy}", path.display()))
-    };
-    let mut bytes = Vec::new();
-    let file = File::open(path).map_err(|error| wrong(&error))?;
-    file.take(4 * MAX_RESPONSE_BYTES as u64)
-        .read_to_end(&mut bytes)
-        .map_err(|error| wrong(&error))?;
-    let text = decode_text(&bytes).ok_or_else(|| wrong(&"it is not text"))?;
-    let published: PublishedManifest =
-        serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(|error| wrong(&error))?;
+    let remedy = "save the output of `operator instance manifest ID --json`";
+    let published: PublishedManifest = read_json(path, 4 * MAX_RESPONSE_BYTES, remedy)?;
+    let wrong = |cause: &dyn std::fmt::Display| unreadable(path, cause, remedy);
     let encoded = Vec::from_hex(published.manifest.trim()).map_err(|error| wrong(&error))?;
     Ok((published, wire::decode(&encoded, MAX_RESPONSE_BYTES).map_err(|error| wrong(&error))?))
 }

@@ -80,7 +80,12 @@ impl From<ClientError> for Failure {
 
 impl From<arktower_daemon::Error> for Failure {
     fn from(error: arktower_daemon::Error) -> Self {
-        Self::new(if error.is_input() { Code::Input } else { Code::Internal }, error)
+        let code = match error {
+            arktower_daemon::Error::Locked(_) => Code::Conflict,
+            _ if error.is_input() => Code::Input,
+            _ => Code::Internal,
+        };
+        Self::new(code, error)
     }
 }
 

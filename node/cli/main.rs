@@ -2,11 +2,14 @@
 
 mod args;
 mod audit;
+mod contract;
 mod doctor;
 #[cfg(feature = "devnet")]
 mod drill;
 mod evidence;
 mod failure;
+mod guard;
+mod input;
 mod member;
 mod node;
 mod operator;
@@ -62,6 +65,7 @@ fn dispatch(context: &Context, command: Command) -> Result<()> {
         Command::Config(settings) => node::config(context, &settings),
         Command::View(view) => member::show(context, view),
         Command::Order(order) => orders::give(context, order),
+        Command::Contract(command) => contract::run(context, command),
         Command::Invoice(invoice) => member::invoice(context, invoice),
         Command::Audit { file } => audit::audit(context, &file),
         Command::Doctor => doctor::examine(context),
@@ -69,6 +73,7 @@ fn dispatch(context: &Context, command: Command) -> Result<()> {
         Command::Transactions => node::transactions(context),
         Command::ClearAlarm => node::clear_alarm(context),
         Command::Evidence(command) => evidence::run(context, command),
+        Command::Guard(command) => guard::run(context, command),
         Command::Operator(command) => operator::run(context, command),
         #[cfg(feature = "devnet")]
         Command::Devnet(devnet) => regtest::devnet(context, devnet),

@@ -150,7 +150,9 @@ fn balance_text(balance: &Balance) -> String {
         ("On chain", balance.onchain_sat),
         ("Bonded", balance.bonded_sat),
     ];
-    fields(parts.map(|(name, amount)| (name, Some(sat(amount)))))
+    let locked = (balance.locked_sat > bitcoin::Amount::ZERO).then(|| sat(balance.locked_sat));
+    let parts = parts.map(|(name, amount)| (name, Some(sat(amount))));
+    fields(parts.into_iter().chain([("In contracts", locked)]))
 }
 
 /// An activity's status, with its reason.

@@ -46,11 +46,19 @@ pub(crate) fn init(context: &Context, role: Role, init: &Init) -> Result<()> {
     // The words stay in their file: output ends up in logs and scrollback.
     let mnemonic = folder.join("mnemonic");
     let result = json!({ "role": role, "config": made.config, "mnemonic_file": mnemonic, "peer_id": made.peer_id });
+    let has_operator =
+        init.settings.settings.iter().any(|it| it.trim().starts_with("ark.operator"));
+    let (advice, first) = match role {
+        Role::Operator => ("They do not hold the bonded key, so set operator.guard_mirror too", ""),
+        Role::Member => (
+            "With them alone, money in the Ark depends on the operator, so use `arktower backup` too",
+            if has_operator { "" } else { "Set ark.operator in the settings. " },
+        ),
+    };
     context.output.show(&result, || {
         format!(
-            "The {role}'s settings are in {}.\nIts mnemonic is in {}: write the words down. They \
-             alone do not bring back money that is in the Ark, so use `arktower backup` too.\nStart \
-             it with `arktower run`.",
+            "The {role}'s settings are in {}.\nIts mnemonic is in {}: write the words down. \
+             {advice}.\n{first}Start it with `arktower run`.",
             made.config.display(),
             mnemonic.display()
         )

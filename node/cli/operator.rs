@@ -52,7 +52,7 @@ pub(crate) enum Command {
     /// Pay from the on-chain wallet
     #[command(after_help = example("operator withdraw bcrt1q... \"0.5 BTC\""))]
     Withdraw(args::Payout),
-    /// Serve exits only
+    /// Serve only offboards and handovers
     #[command(after_help = example("operator wind-down"))]
     WindDown {
         /// Serve everything again
@@ -199,7 +199,8 @@ pub(crate) fn run(context: &Context, command: Command) -> Result<()> {
         }
         Command::WindDown { cancel } => {
             if !cancel {
-                context.confirm("The operator will refuse everything but exits.")?;
+                context
+                    .confirm("The operator will refuse everything but offboards and handovers.")?;
             }
             api.wind_down(!cancel)?;
             output.done(if cancel {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use arktower_api::ErrorKind;
 use arktower_api::member::{Activity, ActivityStatus};
-use arktower_api::order::{Board, Join, Leave, Order, Pay, Payout, Quote, Selection};
+use arktower_api::order::{Board, Handover, Join, Leave, Order, Pay, Payout, Quote, Selection};
 use arktower_daemon::{Client, ClientError};
 
 use crate::Context;
@@ -45,6 +45,10 @@ fn translate(verb: args::Order) -> (Order, How, String) {
         args::Order::Exit(args::Vtxos { vtxos, how }) => {
             (Order::Exit(select(vtxos)), how, "Take VTXOs on chain. This cannot be undone.".into())
         }
+        args::Order::Handover { to, vtxos: args::Vtxos { vtxos, how } } => {
+            let title = format!("Move VTXOs to {}.", plain(to.trim()));
+            (Order::Handover(Handover { to, vtxos: select(vtxos).vtxos }), how, title)
+        }
         args::Order::Offboard(args) => pay(args, Order::Offboard, "the Ark"),
         args::Order::Withdraw(args) => pay(args, Order::Withdraw, "the on-chain wallet"),
         args::Order::Leave(how) => {
@@ -73,16 +77,20 @@ fn quote(client: &Client, order: &Order) -> std::result::Result<Quote, ClientErr
 
 pub(crate) fn give(context: &Context, verb: args::Order) -> Result<()> {
     let (order, how, title) = translate(verb);
+    place(context, &order, &how, &title)
+}
+
+pub(crate) fn place(context: &Context, order: &Order, how: &How, title: &str) -> Result<()> {
     let client = context.client()?;
-    match quote(&client, &order) {
+    match quote(&client, order) {
         Ok(quote) if how.estimate => return context.output.show(&quote, || describe(&quote)),
         Ok(quote) => context.confirm(&format!("{title}\n{}", describe(&quote)))?,
         // The first order with this key may have spent what a quote would need.
-        Err(_) if how.key.is_some() && !how.estimate => context.confirm(&title)?,
+        Err(_) if how.key.is_some() && !how.estimate => context.confirm(title)?,
         Err(error) => return Err(error.into()),
     }
-    let mut activity = client.execute(&order, how.key.as_deref())?;
-    let is_payment = matches!(order, Order::Pay(_));
+    let mut activity = client.execute(order, how.key.as_deref())?;
+    let is_payment = matches!(order, Order::Pay(_) | Order::Htlc(_) | Order::Contract(_));
     let waits = how.wait || (!how.no_wait && (is_payment || std::io::stderr().is_terminal()));
     if waits {
         let patience = (is_payment && !how.wait).then_some(PAYMENT_PATIENCE);

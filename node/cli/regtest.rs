@@ -80,6 +80,13 @@ pub(crate) fn devnet(context: &Context, args: Devnet) -> Result<()> {
         return server.wait().map_err(failed);
     };
     let cookie = args.cookie.unwrap_or(folder.join(".cookie"));
+    if !cookie.exists() {
+        let remedy = "start `arktower devnet` with the same --data, or pass --cookie";
+        return Err(Failure::new(
+            Code::Unavailable,
+            format!("{} is missing; {remedy}", cookie.display()),
+        ));
+    }
     let control = Control::new(&format!("http://{}", args.listen), &cookie);
     let height = match steer {
         Steer::Mine { blocks } => control.mine(Blocks::new(blocks)),

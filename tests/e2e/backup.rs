@@ -88,3 +88,21 @@ fn a_backup_from_before_a_swap_and_the_mnemonic_alone_both_get_the_vtxos_from_th
     assert!(net.wallet_on_chain(&net.members[ALICE])? > Layout::MEMBER_FUNDS - sat(105_000));
     Ok(())
 }
+
+#[test]
+fn with_the_mnemonic_alone_a_member_gets_its_bond_back_and_stops_accepting() -> Result<()> {
+    let mut net = covered_ark(&layout(2), &[ALICE])?;
+    let bond = net.members[BOB].balance()?.bonded_sat;
+    net.members[BOB].kill();
+    for database in ["member", "ledger", "chain"] {
+        std::fs::remove_dir_all(net.members[BOB].folder().join(database))?;
+    }
+    net.mine(Blocks::new(1))?;
+    let before = net.wallet_on_chain(&net.members[BOB])?;
+    net.members[BOB].start()?;
+    let bob = &net.members[BOB];
+    mine_for(&net, bob, "reclaim")?;
+    assert_eq!(net.wallet_on_chain(bob)? + bob.mining_fees()?, before + bond);
+    assert_eq!(bob.status()?.not_accepting.unwrap().code, "not_member");
+    Ok(())
+}

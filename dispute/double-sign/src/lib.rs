@@ -30,6 +30,6 @@ pub use accuser::{Accusation, Cover, Outcome, Step};
 pub use blueprint::{Blueprint, Weights};
 pub use defender::{Challenge, Defence, Duty};
 pub use error::{Error, Fault};
-pub use graph::{Broadcast, Role, bond_output, collateral_output, take_back_bond};
+pub use graph::{Broadcast, Role, bond_output, bond_script, collateral_output, take_back_bond};
 pub use instance::{Instance, Sighting};
 pub use plan::{Plan, RIVAL_SLASH, Unsafe, check_terms, dispute_blocks};

@@ -5,6 +5,7 @@ use bitcoin::{Amount, OutPoint, Txid, XOnlyPublicKey};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::order::ContractPath;
 use crate::{ChainStatus, FeeReserve, Instance};
 
 /// A member's state at a glance.
@@ -66,6 +67,9 @@ pub struct Balance {
     /// VTXOs on their way on chain.
     #[schemars(with = "u64")]
     pub exiting_sat: Amount,
+    /// Contracts in which the node has a path. Another's path may take them.
+    #[schemars(with = "u64")]
+    pub locked_sat: Amount,
     /// The on-chain wallet, fee reserve included.
     #[schemars(with = "u64")]
     pub onchain_sat: Amount,
@@ -114,6 +118,46 @@ pub enum VtxoState {
     Exiting,
     /// It conflicts with another transaction, and counts for nothing.
     Void,
+    /// It is a contract.
+    Locked,
+}
+
+/// A VTXO with several paths, of which this node owns at least one.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Contract {
+    /// Where it is.
+    #[schemars(with = "String")]
+    pub vtxo: OutPoint,
+    /// Its value.
+    #[schemars(with = "u64")]
+    pub amount_sat: Amount,
+    /// How it stands.
+    pub state: ContractState,
+    /// Whether this node paid for it.
+    pub funded_here: bool,
+    /// When the operator can sweep it, unless it is claimed or on chain.
+    #[schemars(with = "u32")]
+    pub expiry: Height,
+    /// Its paths.
+    pub paths: Vec<ContractPath>,
+    /// The transaction that spent it, on chain or off.
+    #[schemars(with = "Option<String>")]
+    pub spent_by: Option<Txid>,
+    /// The secrets that its spend has revealed, in hex.
+    pub preimages: Vec<String>,
+}
+
+/// The states of a [`Contract`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ContractState {
+    /// No path has been taken.
+    Open,
+    /// This node is taking one, or is putting the contract on chain.
+    Claiming,
+    /// It is spent, or has expired.
+    Closed,
 }
 
 /// One line of a member's history.
@@ -171,6 +215,14 @@ pub enum ActivityKind {
     Join,
     /// Joining no further instance.
     Leave,
+    /// VTXOs moved to the successor's Ark.
+    Handover,
+    /// A VTXO moved here from another Ark.
+    Arrive,
+    /// A payment into a contract.
+    Contract,
+    /// A claim of a contract, off chain. What it gives is a payment received.
+    Claim,
 }
 
 /// The states of an [`Activity`]. A received payment is safe if it is `accepted` or `done`.
@@ -183,8 +235,8 @@ pub enum ActivityStatus {
     InProgress,
     /// A received payment is final on the strength of the collateral.
     Accepted,
-    /// A received payment is valid, but final only after a swap. Or the operator has dropped an
-    /// offboard that it can still pay out.
+    /// A received payment is valid, but final only after a swap. Or an offboard or a handover is
+    /// signed, and its commitment can still confirm.
     Pending,
     /// A received payment is worthless.
     Rejected,

@@ -21,7 +21,7 @@ pub struct Status {
     pub guard_problem: Option<String>,
     /// Why requests wait for a round; absent if nothing holds them up.
     pub round_problem: Option<String>,
-    /// Whether it serves exits only.
+    /// Whether it serves only offboards and handovers.
     pub winding_down: bool,
     /// Requests that wait for a commitment to be signed.
     pub queued_requests: usize,

@@ -94,7 +94,7 @@ impl fmt::Display for Alarm {
         write!(
             f,
             "a reorg undid {} blocks from height {}, more than the Ark assumes; check Core and \
-             this node's balances, then clear the alarm",
+             this node's balances, then run `arktower clear-alarm`",
             self.depth, self.height
         )
     }

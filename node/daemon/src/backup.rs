@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::seal::OneUseKey;
-use crate::{Config, Error, Role, files, folder};
+use crate::{Config, Error, Role, files, folder, seal};
 
 const MAGIC: &[u8; 18] = b"arktower backup 1\n";
 /// The magic, the network's four bytes, and a salt.
@@ -40,6 +40,9 @@ fn key(words: &str, network: Network, header: &[u8]) -> Result<OneUseKey, Error>
 pub fn back_up(config: &Config, file: &Path) -> Result<(), Error> {
     if config.role() == Role::Operator {
         return Err(Error::OperatorBackup);
+    }
+    if file.exists() {
+        return Err(Error::BackupExists(file.to_owned()));
     }
     let (folder, network) = (config.folder(), config.network());
     let mut contents = Contents { files: Default::default(), databases: Backup::take(folder)? };
@@ -66,7 +69,8 @@ pub fn restore(folder: &Path, file: &Path, mnemonic: &str) -> Result<(), Error> 
     let (header, sealed) = bytes.split_at_mut_checked(HEADER_BYTES).ok_or_else(foreign)?;
     let magic = header.strip_prefix(MAGIC).and_then(<[u8]>::first_chunk);
     let network = magic.and_then(|magic| Network::from_magic(Magic::from_bytes(*magic)));
-    let words = folder::tidy_mnemonic(mnemonic);
+    let saved_words = folder::tidy_mnemonic(mnemonic);
+    let words = seal::reveal(&saved_words)?;
     let opened = key(&words, network.ok_or_else(foreign)?, header)?.open(sealed);
     let opened =
         opened.ok_or_else(|| unreadable("it belongs to another mnemonic, or is damaged"))?;
@@ -74,7 +78,7 @@ pub fn restore(folder: &Path, file: &Path, mnemonic: &str) -> Result<(), Error> 
 
     DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(Error::file(folder))?;
     contents.databases.restore(folder)?;
-    files::create(&folder.join(files::MNEMONIC), Zeroizing::new(format!("{}\n", *words)))?;
+    files::create(&folder.join(files::MNEMONIC), Zeroizing::new(format!("{}\n", *saved_words)))?;
     folder::new_token(folder)?;
     let mut saved = FILES.into_iter().zip(contents.files);
     saved.try_for_each(|(name, text)| {

@@ -22,6 +22,9 @@ pub enum Error {
     /// `init` would replace this file.
     #[error("{} exists already, and is left as it is; run that node, or choose another data folder", .0.display())]
     Exists(PathBuf),
+    /// `backup` would replace this file.
+    #[error("{} exists already, and is left as it is; choose another file name", .0.display())]
+    BackupExists(PathBuf),
     /// The folder has no config file.
     #[error("{} holds no node; make one with `arktower init`, or name another data folder", .0.display())]
     NotInitialized(PathBuf),
@@ -105,6 +108,7 @@ impl Error {
             || matches!(
                 self,
                 Self::Backup { .. }
+                    | Self::BackupExists(_)
                     | Self::Damaged { .. }
                     | Self::OperatorBackup
                     | Self::Passphrase(_)

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use arktower_gossip::{self as gossip, Peer, StartError};
+use arktower_gossip::{self as gossip, Command, Event, Peer, StartError};
 use arktower_member::Member;
 use arktower_operator::Operator;
 use arktower_protocol::keychain::Keychain;
@@ -125,9 +125,13 @@ impl Node {
                 let (handle, queue) = engine::queue();
                 let policy = config.policy().ok_or(no_policy)?;
                 let (gossip, peer) = runtime.block_on(join(config, &keychain, None, &handle))?;
+                let successor = runtime.block_on(dial_successor(config, &keychain, &handle))?;
                 let setup = arktower_operator::Setup { dir, network, keychain, policy, chain };
-                let engine =
-                    queue.spawn(Operator::open(setup)?, move |command| gossip.send(command))?;
+                let send = move |command| match (&command, &successor) {
+                    (Command::Request { .. }, Some(successor)) => successor.send(command),
+                    _ => gossip.send(command),
+                };
+                let engine = queue.spawn(Operator::open(setup)?, send)?;
                 (engine, http::operator(handle, info(&peer)), peer.to_string())
             }
         };
@@ -227,6 +231,22 @@ async fn join<E: Engine>(
         addresses = ports::announced(network.addresses());
     }
     Ok((network, Peer { key, addresses }))
+}
+
+/// An operator is its successor's client, on a network of its own that listens nowhere.
+async fn dial_successor(
+    config: &Config,
+    keychain: &Keychain,
+    handle: &Handle<Operator>,
+) -> Result<Option<gossip::Network>, Error> {
+    let operator = config.text("operator.successor").and_then(|text| text.parse().ok());
+    if operator.is_none() {
+        return Ok(None);
+    }
+    let (seed, mut sink) = (folder::network_seed(keychain)?, handle.sink());
+    // A request from there would share its ticket with some user's.
+    let answers = move |event| !matches!(event, Event::Response { .. }) || sink(event);
+    Ok(Some(gossip::start(gossip::Config { seed, listen: Vec::new(), operator }, answers).await?))
 }
 
 fn url(mut socket: SocketAddr) -> String {

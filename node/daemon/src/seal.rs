@@ -42,8 +42,8 @@ impl OneUseKey {
 
 fn passphrase() -> Result<Zeroizing<String>, Error> {
     let path = std::env::var_os(PASSPHRASE_FILE).map(PathBuf::from);
-    let text = path.map(|path| files::read(&path)).transpose()?.flatten();
-    let text = text.ok_or(Error::Passphrase("none was found"))?;
+    let text = files::read(&path.ok_or(Error::Passphrase("none was found"))?)?;
+    let text = text.ok_or(Error::Passphrase("none was found, as that file does not exist"))?;
     Ok(Zeroizing::new(text.trim_end_matches(['\r', '\n']).to_owned()))
 }
 

@@ -40,6 +40,8 @@ pub(crate) const KINDS: &[&str] = &[
     "vtxo.recovered",
     "activity.pending",
     "exit.started",
+    "contract.funded",
+    "contract.spent",
     "instance.joined",
     "double_sign.detected",
     "dispute.started",

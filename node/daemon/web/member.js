@@ -20,6 +20,10 @@ const KINDS = {
   board: "Boarding",
   refresh: "Batch swap",
   offboard: "Offboarding",
+  handover: "Handover",
+  arrive: "From another Ark",
+  contract: "Contract",
+  claim: "Claim",
   exit: "Exit",
   withdraw: "Withdrawal",
   join: "Joining",
@@ -120,6 +124,7 @@ function money(balance) {
       ["Instant", balance.instant_sat, "Backed by collateral"],
       ["Pending", balance.pending_sat, "Not safe yet"],
       ["Exiting", balance.exiting_sat, "On its way out"],
+      ["Locked", balance.locked_sat, "In contracts"],
       ["On-chain", balance.onchain_sat, "With the fee reserve"],
     ]),
   ];

@@ -60,6 +60,7 @@
  * @property {number} instant_sat
  * @property {number} pending_sat
  * @property {number} exiting_sat
+ * @property {number} locked_sat
  * @property {number} onchain_sat
  * @property {number} bonded_sat
  */

@@ -96,7 +96,14 @@ impl Coin {
 
     /// Whether it can go into a round.
     pub(crate) fn is_swappable(&self) -> bool {
-        self.task == Task::Idle && !self.is_void() && self.standing != Standing::Checking
+        self.task == Task::Idle
+            && !self.is_void()
+            && !self.is_contract()
+            && self.standing != Standing::Checking
+    }
+
+    pub(crate) fn is_contract(&self) -> bool {
+        self.vtxo.spec.is_contract()
     }
 
     pub(crate) fn is_exiting(&self) -> bool {
@@ -115,6 +122,7 @@ impl Coin {
             (Task::Exiting(_), _) => VtxoState::Exiting,
             (Task::Swapping(_), _) => VtxoState::Swapping,
             (Task::Sending(_), _) => VtxoState::Sending,
+            _ if self.is_contract() => VtxoState::Locked,
             // A forfeit is a signed conflict with any payment from it, and with the change.
             _ if self.pledged.is_some() => VtxoState::Pending,
             (_, Standing::Final) => VtxoState::Final,

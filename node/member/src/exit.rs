@@ -15,7 +15,7 @@ use crate::coin::{Coin, Standing, Task, total};
 use crate::fault::Result;
 use crate::journal::ActivityId;
 use crate::node::Node;
-use crate::reclaim::SWEEP;
+use crate::reclaim::{SWEEP, Spend};
 use crate::wallet::Progress;
 use crate::watch::Untouched;
 
@@ -120,6 +120,9 @@ impl Node {
         else {
             return Ok(());
         };
+        if self.contracts.get(&outpoint).is_some_and(|held| !held.is_defended()) {
+            return Ok(());
+        }
         let Quote { amount_sat, fee_sat, .. } = self.quote_exit(&[outpoint])?;
         if amount_sat > fee_sat {
             return self.exit(&[outpoint], cause).map(drop);
@@ -131,6 +134,7 @@ impl Node {
         };
         let shared = payments(&coin);
         let kin = self.coins.values().filter(|other| !other.is_exiting() && !other.is_void());
+        let kin = kin.filter(|other| !other.is_contract() || other.vtxo == coin.vtxo);
         let kin = kin.filter(|other| !payments(other).is_disjoint(&shared));
         let kin: Vec<_> = kin.map(|other| other.vtxo.outpoint).collect();
         let together = self.quote_exit(&kin)?;
@@ -195,11 +199,14 @@ impl Node {
             deadline = deadline.min(tip + levels(pending(coin, path)) + timing.margin);
         }
         self.publish(pending(coin, path).collect(), path, deadline)?;
+        if coin.is_contract() {
+            return self.sweep_contract(coin.vtxo.outpoint, path, tip);
+        }
         if path.vtxo.as_ref().is_some_and(|state| state.confirmations() >= timing.exit_delay) {
             let spent = (coin.vtxo.outpoint, coin.vtxo.spec.output(&self.terms)?);
             self.reclaim_delayed(
                 spent,
-                (Role::Sweep, timing.exit_delay, None),
+                Spend::new(Role::Sweep, timing.exit_delay, None),
                 |node, tx, spent| Ok(coin.vtxo.sign_exit(&node.terms, &node.key, tx, 0, spent)?),
             )?;
         }

@@ -42,6 +42,8 @@ impl Node {
         let mut signatures = Vec::new();
         for seen in &block.transactions {
             self.sight_commitment(&seen.tx, block.height);
+            self.sight_contracts(&seen.tx);
+            self.sight_bonds(&seen.tx, block.height);
             self.sight_dispute(&seen.tx, block.height)?;
             let before = signatures.len();
             signatures.extend(seen.bonded_signatures(self.terms.keys.bonded));
@@ -88,6 +90,7 @@ impl Node {
                 Self::pursue_disputes,
                 Self::redeem_pledges,
                 Self::time_out_swaps,
+                Self::watch_contracts,
                 Self::watch_coins,
                 Self::watch_deposits,
                 Self::watch_bonds,

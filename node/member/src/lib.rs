@@ -1,6 +1,6 @@
 //! A member's node as a state machine: Ark client, ledger, watchtower and prover.
 //!
-//! To follow a payment, read `send`, then `relay` (what every member does with it), then `receive`.
+//! To follow a payment, read `plan` and `send`, then `relay` (what every member does with it), then `receive`.
 //! `watch` decides when a coin goes into a `swap` or an `exit`, and `instance` holds membership and
 //! disputes.
 
@@ -8,6 +8,7 @@
 
 mod backup;
 mod coin;
+mod contract;
 mod exit;
 mod fault;
 mod follow;
@@ -21,6 +22,7 @@ mod operator;
 mod orders;
 mod outbox;
 mod peers;
+mod plan;
 mod policy;
 mod receive;
 mod reclaim;

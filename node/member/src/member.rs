@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::{Instant, SystemTime};
 
 use arktower_api::member::{
-    Activity, Balance, Dispute, Event, Invoice, NewInvoice, Peer, Status, Vtxo,
+    Activity, Balance, Contract, Dispute, Event, Invoice, NewInvoice, Peer, Status, Vtxo,
 };
 use arktower_api::order::{Order, Quote};
 use arktower_api::{Error, ErrorKind, Transaction};
@@ -244,6 +244,11 @@ impl Member {
     /// The VTXOs.
     pub fn vtxos(&self) -> Vec<Vtxo> {
         self.node().map(Node::vtxos).unwrap_or_default()
+    }
+
+    /// The contracts in which it has a path.
+    pub fn contracts(&self) -> Vec<Contract> {
+        self.node().map(Node::contracts).unwrap_or_default()
     }
 
     /// At most `limit` activities with ids above `after`, oldest first.

@@ -19,9 +19,10 @@ use arktower_protocol::terms::{ArkId, Terms};
 use arktower_protocol::units::Height;
 use arktower_store::{Batch, Mirror, Store};
 use bitcoin::key::Keypair;
-use bitcoin::{Amount, FeeRate, OutPoint, Txid, XOnlyPublicKey};
+use bitcoin::{Amount, FeeRate, OutPoint, ScriptBuf, Txid, XOnlyPublicKey};
 
 use crate::coin::{Coin, Standing, Task};
+use crate::contract::Held;
 use crate::exit::Load;
 use crate::fault::{Fatal, Fault, Result};
 use crate::instance::Membership;
@@ -59,6 +60,7 @@ pub(crate) struct Node {
     pub(crate) keychain: Keychain,
     pub(crate) key: Keypair,
     pub(crate) me: XOnlyPublicKey,
+    pub(crate) bond_script: ScriptBuf,
     pub(crate) peer: Peer,
     pub(crate) policy: Policy,
     blueprint: OnceLock<Blueprint>,
@@ -70,6 +72,7 @@ pub(crate) struct Node {
     pub(crate) batch: Batch,
     pub(crate) journal: Journal,
     pub(crate) coins: Mirror<OutPoint, Coin>,
+    pub(crate) contracts: Mirror<OutPoint, Held>,
     pub(crate) outgoing: Mirror<Txid, Outgoing>,
     pub(crate) deposits: Mirror<OutPoint, Deposit>,
     pub(crate) swaps: Mirror<ActivityId, Swap>,
@@ -126,11 +129,13 @@ impl Node {
         Ok(Self {
             ark: terms.id(),
             me: public(&key),
+            bond_script: arktower_dispute::bond_script(public(&key)),
             blueprint: OnceLock::new(),
             ledger: Ledger::open(&dir.join("ledger"), terms)?,
             batch: Batch::default(),
             journal: Journal::load(&store)?,
             coins: Mirror::load(&store, COINS)?,
+            contracts: Mirror::load(&store, "contracts")?,
             outgoing: Mirror::load(&store, "outgoing")?,
             deposits: Mirror::load(&store, "deposits")?,
             swaps: Mirror::load(&store, "swaps")?,
@@ -190,6 +195,7 @@ impl Node {
         let mut batch = std::mem::take(&mut self.batch);
         self.journal.flush(&mut batch)?;
         self.coins.flush(&mut batch)?;
+        self.contracts.flush(&mut batch)?;
         self.outgoing.flush(&mut batch)?;
         self.deposits.flush(&mut batch)?;
         self.swaps.flush(&mut batch)?;

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use arktower_api::ErrorKind;
 use arktower_api::member::ActivityStatus;
-use arktower_protocol::fees::FeeSchedule;
+use arktower_protocol::fees::{Fee, FeeSchedule};
 use arktower_protocol::manifest::{InstanceTerms, PeerKey};
+use arktower_protocol::messages::handover::GuestReply;
 use arktower_protocol::messages::operator::{InboxQuery, OperatorRequest};
 use arktower_protocol::messages::{Refusal, RefusalKind, Request, Response};
 use arktower_protocol::wire::Signed;
@@ -15,6 +16,7 @@ use crate::fault::{Result, refuse};
 use crate::journal::{ActivityId, why};
 use crate::node::Node;
 use crate::outbox::Topic;
+use crate::swap::handover::Guest;
 
 /// The pause after a request that got no answer, or "not now".
 pub(crate) const RETRY: Duration = Duration::from_millis(500);
@@ -28,11 +30,15 @@ pub(crate) struct Link {
     pub(crate) problem: Option<String>,
     fees: Option<FeeSchedule>,
     pub(crate) prospect: Option<InstanceTerms>,
+    pub(crate) guest: Option<Guest>,
+    /// What to say about a handover, in place of the next look at the inbox.
+    pub(crate) guest_reply: Option<GuestReply>,
 }
 
 impl Link {
     pub(crate) fn new(peer: PeerKey) -> Self {
-        Self { peer, connected: false, problem: None, fees: None, prospect: None }
+        let (problem, fees, prospect, guest, guest_reply) = Default::default();
+        Self { peer, connected: false, problem, fees, prospect, guest, guest_reply }
     }
 }
 
@@ -51,8 +57,13 @@ impl Node {
         }
         if self.outbox.is_due(Topic::Inbox) {
             let cursor = self.cursors.get(&self.operator.peer).copied().unwrap_or(0);
-            let query = Signed::new(self.ark, &self.key, InboxQuery(cursor));
-            self.ask(Some(Topic::Inbox), OperatorRequest::Inbox(query));
+            let request = match self.operator.guest_reply.take() {
+                Some(reply) => OperatorRequest::Guest(Signed::new(self.ark, &self.key, reply)),
+                None => {
+                    OperatorRequest::Inbox(Signed::new(self.ark, &self.key, InboxQuery(cursor)))
+                }
+            };
+            self.ask(Some(Topic::Inbox), request);
         }
     }
 
@@ -67,9 +78,13 @@ impl Node {
 
     pub(crate) fn handle_inbox(&mut self, response: Option<Response>) -> Result<()> {
         self.rest(Topic::Inbox, INBOX_EVERY);
-        let Some(Response::Inbox(page)) = response else { return Ok(()) };
+        let page = match response {
+            Some(Response::Inbox(page)) => page,
+            Some(Response::Guest(step)) => return self.handle_guest(step),
+            _ => return Ok(()),
+        };
         for history in &page.items {
-            let taken = self.take_history(history).map(drop);
+            let taken = self.take_history(history).map(|history| self.note_contract(&history));
             self.tolerate(taken)?;
         }
         if self.cursors.get(&self.operator.peer).copied().unwrap_or(0) != page.next {
@@ -89,6 +104,11 @@ impl Node {
                 "the operator has not told its fees; check the connection to it, or exit without it",
             ),
         }
+    }
+
+    /// A node that has not heard the fees offers none, so it never pays more than it has quoted.
+    pub(crate) fn payment_fee(&self) -> Fee {
+        self.operator.fees.unwrap_or_default().payment
     }
 
     pub(crate) fn forget_fees(&mut self) {

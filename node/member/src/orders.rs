@@ -2,7 +2,7 @@
 
 use arktower_api::ErrorKind;
 use arktower_api::member::Activity;
-use arktower_api::order::{MAX_TEXT, Order, Payout, Quote, Selection};
+use arktower_api::order::{Handover, MAX_TEXT, Order, Payout, Quote, Selection};
 use arktower_protocol::limits::MAX_INPUTS;
 use arktower_protocol::wire;
 use arktower_store::Table;
@@ -43,6 +43,10 @@ impl Node {
         match order {
             Order::Board(board) => self.quote_boarding(board.amount_sat),
             Order::Pay(pay) => Ok(self.plan_payment(pay)?.quote()),
+            Order::Htlc(htlc) => Ok(self.plan_htlc(htlc)?.quote()),
+            Order::Contract(contract) => Ok(self.plan_contract(contract)?.quote()),
+            Order::Claim(claim) => self.plan_claim(claim).and_then(|claim| self.quote_claim(claim)),
+            Order::Handover(handover) => self.quote_swap(&self.handover_wish(handover)?),
             Order::Refresh(selection) => self.quote_swap(&self.refresh_wish(selection)?),
             Order::Offboard(payout) => self.quote_swap(&self.offboard_wish(payout)?),
             Order::Exit(selection) => self.quote_exit(&self.exit_selection(selection)?),
@@ -73,6 +77,10 @@ impl Node {
         let id = match order {
             Order::Board(board) => self.board(board.amount_sat)?,
             Order::Pay(pay) => self.pay(self.plan_payment(pay)?)?,
+            Order::Htlc(htlc) => self.pay(self.plan_htlc(htlc)?)?,
+            Order::Contract(contract) => self.pay(self.plan_contract(contract)?)?,
+            Order::Claim(claim) => self.plan_claim(claim).and_then(|claim| self.claim(claim))?,
+            Order::Handover(handover) => self.swap(self.handover_wish(handover)?)?,
             Order::Refresh(selection) => self.swap(self.refresh_wish(selection)?)?,
             Order::Offboard(payout) => self.swap(self.offboard_wish(payout)?)?,
             Order::Exit(selection) => {
@@ -153,7 +161,7 @@ impl Node {
     }
 
     fn exit_selection(&self, selection: &Selection) -> Result<Vec<OutPoint>> {
-        self.select(selection, |coin| !coin.is_exiting() && !coin.lost)
+        self.select(selection, |coin| !coin.is_exiting() && !coin.lost && !coin.is_contract())
     }
 
     fn refresh_wish(&self, selection: &Selection) -> Result<Wish> {
@@ -163,6 +171,13 @@ impl Node {
             coins.truncate(MAX_INPUTS);
         }
         Ok(Wish { coins, ..Wish::default() })
+    }
+
+    fn handover_wish(&self, Handover { to, vtxos }: &Handover) -> Result<Wish> {
+        let address = to.parse::<arktower_protocol::address::Address>();
+        let elsewhere = address.and_then(|it| it.elsewhere(&self.terms)).map_err(invalid)?;
+        let wish = self.refresh_wish(&Selection { vtxos: vtxos.clone() })?;
+        Ok(Wish { elsewhere: Some(elsewhere), ..wish })
     }
 
     /// The fewest of the largest coins that pay the amount.

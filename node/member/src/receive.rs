@@ -92,7 +92,7 @@ impl Node {
         Ok(())
     }
 
-    fn credit(&mut self, step: &VerifiedStep, history: VerifiedHistory) -> Result<()> {
+    pub(crate) fn credit(&mut self, step: &VerifiedStep, history: VerifiedHistory) -> Result<()> {
         let me = self.me;
         let vtxos = || step.outputs().iter().filter(|vtxo| vtxo.spec.owner == me);
         let amount = vtxos().map(|vtxo| vtxo.spec.amount).sum();

@@ -3,7 +3,6 @@
 use arktower_chain::{Bump, Job, JobState, Role};
 use arktower_protocol::limits::DUST;
 use arktower_protocol::units::{Blocks, Height};
-use bitcoin::absolute::LockTime;
 use bitcoin::transaction::Version;
 use bitcoin::{Amount, OutPoint, Transaction, TxIn, TxOut, Weight, Witness};
 use serde::{Deserialize, Serialize};
@@ -25,15 +24,31 @@ pub(crate) struct Reclaim {
     deadline: Option<Height>,
 }
 
+/// How an output is taken through a time-locked leaf.
+pub(crate) struct Spend {
+    pub(crate) role: Role,
+    pub(crate) delay: Blocks,
+    pub(crate) deadline: Option<Height>,
+    pub(crate) not_before: Height,
+    /// What its witness weighs beyond that of a [`SWEEP`].
+    pub(crate) extra: Weight,
+}
+
+impl Spend {
+    pub(crate) fn new(role: Role, delay: Blocks, deadline: Option<Height>) -> Self {
+        Self { role, delay, deadline, not_before: Height::default(), extra: Weight::ZERO }
+    }
+}
+
 impl Node {
-    /// Starts to take an output back through its leaf with this `delay`, unless the fee would eat it.
+    /// Starts to take an output back through its time-locked leaf, unless the fee would eat it.
     pub(crate) fn reclaim_delayed(
         &mut self,
         (outpoint, spent): (OutPoint, TxOut),
-        (role, delay, deadline): (Role, Blocks, Option<Height>),
+        Spend { role, delay, deadline, not_before, extra }: Spend,
         sign: impl FnOnce(&Self, &Transaction, &[TxOut]) -> Result<Witness>,
     ) -> Result<()> {
-        let fee = self.fee_for(SWEEP)?;
+        let fee = self.fee_for(SWEEP + extra)?;
         let Some(value) = spent.value.checked_sub(fee).filter(|value| *value >= DUST) else {
             return Err(invalid(format!(
                 "{outpoint} is worth less than its sweep; it waits for lower fees"
@@ -45,7 +60,7 @@ impl Node {
             vec![TxOut { value, script_pubkey: self.chain.new_address()?.script_pubkey() }];
         let mut tx = Transaction {
             version: Version::TWO,
-            lock_time: LockTime::ZERO,
+            lock_time: not_before.lock_time(),
             input: vec![input.clone()],
             output,
         };

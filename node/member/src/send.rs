@@ -4,30 +4,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arktower_api::ErrorKind;
-use arktower_api::member::{ActivityKind, ActivityStatus, VtxoState};
-use arktower_api::order::{Pay, Quote};
-use arktower_protocol::crypto::{Salt, Signature};
+use arktower_api::member::{ActivityKind, ActivityStatus};
+use arktower_protocol::crypto::Signature;
 use arktower_protocol::history::{Step, VerifiedHistory, VerifiedStep};
-use arktower_protocol::invoice::Invoice;
-use arktower_protocol::limits::{DUST, MAX_HISTORY_TXS};
 use arktower_protocol::messages::member::Broadcast;
 use arktower_protocol::messages::operator::OperatorRequest;
 use arktower_protocol::messages::{RefusalKind, Response};
 use arktower_protocol::transfer::{PaymentRequest, TransferDraft};
-use arktower_protocol::units::Blocks;
-use arktower_protocol::vtxo::VtxoSpec;
+use arktower_protocol::vtxo::Vtxo;
 use arktower_protocol::wire::Signed;
-use bitcoin::{Amount, OutPoint, Txid, XOnlyPublicKey};
+use bitcoin::{Amount, OutPoint, Txid};
 use serde::{Deserialize, Serialize};
 
 use crate::coin::{Coin, Standing, Task, total};
-use crate::fault::{Fault, Result, invalid, refuse};
+use crate::fault::{Fault, Result, refuse};
 use crate::journal::{ActivityId, why};
 use crate::node::Node;
 use crate::operator::RETRY;
-use crate::orders::check_text;
 use crate::outbox::Topic;
-use crate::selection::{Candidate, Part, select};
 
 /// One Ark transaction on its way.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -44,88 +38,18 @@ enum Stage {
     Signed(VerifiedHistory),
 }
 
-/// A payment that the node can make.
-pub(crate) struct Plan {
-    owner: XOnlyPublicKey,
-    invoice: Invoice,
-    amount: Amount,
-    label: Option<String>,
-    parts: Vec<Part>,
-}
-
-impl Plan {
-    pub(crate) fn quote(&self) -> Quote {
-        let split = format!("It is paid in {} transactions.", self.parts.len());
-        let notes = Vec::from_iter((self.parts.len() > 1).then_some(split));
-        Quote { amount_sat: self.amount, fee_sat: Amount::ZERO, blocks: Blocks::ZERO, notes }
-    }
-}
-
 impl Node {
-    pub(crate) fn plan_payment(&self, order: &Pay) -> Result<Plan> {
-        self.trust_operator()?;
-        let invoice: Invoice = order.to.parse().map_err(invalid)?;
-        let owner = invoice.address.owner(&self.terms).map_err(invalid)?;
-        if owner == self.me {
-            return Err(invalid("this is the node's own address; pay another user's"));
-        }
-        if invoice.expires_at.is_some_and(|time| time < self.journal.unix) {
-            return Err(invalid("the invoice has expired; ask for a new one"));
-        }
-        let amount = order.amount_sat.or(invoice.amount);
-        let amount = amount.ok_or_else(|| invalid("no amount is given; name one"))?;
-        if amount < DUST {
-            return Err(arktower_protocol::Invalid::Dust(amount).into());
-        }
-        let label = order.label.clone().or(invoice.label.clone());
-        label.as_deref().map_or(Ok(()), |label| check_text("label", label))?;
-
-        let coins: Vec<_> = self.coins.values().filter_map(|coin| self.spendable(coin)).collect();
-        let spendable = total(coins.iter().map(|coin| coin.amount));
-        match select(coins, amount) {
-            Some(parts) => Ok(Plan { owner, invoice, amount, label, parts }),
-            None if spendable < amount => refuse(
-                ErrorKind::InsufficientFunds,
-                format!(
-                    "only {} sat can be spent now; board more, or wait for what is pending",
-                    spendable.to_sat()
-                ),
-            ),
-            None => refuse(
-                ErrorKind::InsufficientFunds,
-                format!(
-                    "this would leave change of less than {} sat; change the amount, or refresh",
-                    DUST.to_sat()
-                ),
-            ),
-        }
-    }
-
-    fn spendable(&self, coin: &Coin) -> Option<Candidate> {
-        let timing = &self.terms.timing;
-        let steps = coin.history.steps().iter();
-        let transactions: usize = steps.map(|step| step.transactions().len()).sum();
-        // The reset and the Ark transaction lengthen the exit, for the change as well.
-        let usable = matches!(coin.state(), VtxoState::Final | VtxoState::Instant)
-            && coin.vtxo.depth < timing.depth_limit
-            && transactions + 2 <= MAX_HISTORY_TXS
-            && self.height() < timing.exit_deadline(coin.vtxo.expiry, transactions + 2);
-        let (outpoint, foreign) = (coin.vtxo.outpoint, coin.vtxo.foreign);
-        usable.then_some(Candidate { outpoint, amount: coin.amount(), foreign, transactions })
-    }
-
-    pub(crate) fn pay(&mut self, plan: Plan) -> Result<ActivityId> {
-        let mut requests = Vec::new();
-        for Part { inputs, paid, change } in plan.parts {
-            let salt = plan.invoice.reference.map_or_else(Salt::random, Salt::with_reference);
-            let mut outputs = vec![VtxoSpec { owner: plan.owner, salt, amount: paid }];
-            outputs.extend((change > Amount::ZERO).then(|| VtxoSpec::fresh(self.me, change)));
-            let request = PaymentRequest::new(inputs, outputs);
-            requests.push((self.draft(&request)?.txid(), request));
-        }
-        let (activity, entry) = self.journal.begin(ActivityKind::Send, plan.amount);
-        (entry.label, entry.invoice) = (plan.label, plan.invoice.reference);
-        for (txid, request) in requests {
+    /// Starts one activity for these requests.
+    pub(crate) fn request_payments(
+        &mut self,
+        kind: ActivityKind,
+        amount: Amount,
+        requests: Vec<PaymentRequest>,
+    ) -> Result<ActivityId> {
+        let txids = requests.iter().map(|request| Ok(self.draft(request)?.txid()));
+        let txids = txids.collect::<Result<Vec<_>>>()?;
+        let (activity, _) = self.journal.begin(kind, amount);
+        for (txid, request) in txids.into_iter().zip(requests) {
             self.assign(&request.inputs, Task::Sending(txid));
             let stage = Stage::Requested(Signed::new(self.ark, &self.key, request));
             self.outgoing.insert(txid, Outgoing { activity, stage });
@@ -136,7 +60,8 @@ impl Node {
     fn draft(&self, request: &PaymentRequest) -> Result<TransferDraft> {
         let inputs = request.inputs.iter().filter_map(|outpoint| self.coins.get(outpoint));
         let inputs: Vec<_> = inputs.map(|coin| coin.vtxo).collect();
-        Ok(TransferDraft::new(&self.terms, self.me, &inputs, &request.outputs)?)
+        let PaymentRequest { outputs, scripted, .. } = request;
+        Ok(TransferDraft::scripted(&self.terms, self.me, &inputs, outputs, scripted.as_deref())?)
     }
 
     pub(crate) fn push_payments(&mut self) {
@@ -170,6 +95,10 @@ impl Node {
                     RefusalKind::UnknownInput => {
                         self.complete_parents(inputs);
                         self.note_delay(activity, &refusal)
+                    }
+                    RefusalKind::FeeTooLow => {
+                        self.forget_fees();
+                        self.cancel_payment(txid, "fee_changed", format!("{refusal}; pay again"))
                     }
                     _ => {
                         self.cancel_payment(txid, "refused", &refusal)?;
@@ -240,7 +169,8 @@ impl Node {
             step.inputs().iter().filter_map(|vtxo| self.coins.remove(&vtxo.outpoint)).collect();
         let payment = spent.iter().find_map(|coin| coin.payment);
         let since = spent.iter().map(|coin| coin.since).min().unwrap_or_default();
-        for vtxo in step.outputs().iter().filter(|vtxo| vtxo.spec.owner == self.me) {
+        let is_claim = step.inputs().iter().any(|vtxo| vtxo.spec.is_contract());
+        for vtxo in step.outputs().iter().filter(|vtxo| vtxo.spec.owner == self.me && !is_claim) {
             let mut change = Coin { payment, ..Coin::new(*vtxo, history.clone(), since) };
             if vtxo.foreign {
                 // Passing on a foreign coin leaves the exposure as it is.
@@ -250,13 +180,21 @@ impl Node {
             self.coins.insert(vtxo.outpoint, change);
         }
         self.mark_settled(payment)?;
-        Ok(self.journal.update(activity, |entry| entry.txids.push(step.txid()))?)
+        let worth = |vtxos: &[Vtxo]| total(vtxos.iter().map(|vtxo| vtxo.spec.amount));
+        let fee = worth(step.inputs()) - worth(step.outputs());
+        self.journal.update(activity, |entry| {
+            entry.txids.push(step.txid());
+            entry.fee += fee;
+        })?;
+        self.note_contract(history);
+        // No window has been run on a contract's history, so what it gives is a payment received.
+        if is_claim { self.credit(step, history.clone()) } else { Ok(()) }
     }
 
     fn spend(&mut self, activity: ActivityId, history: VerifiedHistory) -> Result<()> {
         let txid = history.tip().txid();
-        self.debit(activity, &history)?;
         self.outgoing.insert(txid, Outgoing { activity, stage: Stage::Signed(history.clone()) });
+        self.debit(activity, &history)?;
         self.outbox.wake(Topic::Pay(txid));
         // The ledger serves other members, so the spend is stored before the ledger sees it.
         self.commit()?;

@@ -72,6 +72,7 @@ impl Node {
                 VtxoState::Final => &mut balance.final_sat,
                 VtxoState::Instant => &mut balance.instant_sat,
                 VtxoState::Exiting => &mut balance.exiting_sat,
+                VtxoState::Locked => &mut balance.locked_sat,
                 _ => &mut balance.pending_sat,
             };
             *part = total([*part, coin.amount()]);

@@ -72,7 +72,8 @@ impl Node {
         }
         if !coin.warned && !coin.is_void() && tip + self.round_blocks() >= exit_by {
             let sats = coin.amount().to_sat();
-            let message = format!("VTXO {at} of {sats} sat must be swapped by height {exit_by}");
+            let what = if coin.is_contract() { "claimed" } else { "swapped" };
+            let message = format!("VTXO {at} of {sats} sat must be {what} by height {exit_by}");
             self.journal.tell("deadline.near", message);
             self.coins.edit(&at).into_iter().for_each(|coin| coin.warned = true);
         }
@@ -115,7 +116,7 @@ impl Node {
                 entry.status = if lost { ActivityStatus::Lost } else { ActivityStatus::Pending };
                 entry.explain(lost.then(taken));
             })?;
-        } else if lost {
+        } else if lost && !coin.is_contract() {
             self.journal.tell("vtxo.lost", format!("VTXO {at} of {sats} sat: {}", taken().message));
         }
         match task {

@@ -107,7 +107,7 @@ impl Operator {
         self.administer(|operator| operator.start_release(now, id))
     }
 
-    /// Serves only exits from now on, or everything again.
+    /// Serves only offboards and handovers from now on, or everything again.
     pub fn wind_down(&mut self, on: bool) -> Result<(), Error> {
         self.administer(|operator| {
             operator.edit_totals(|totals| totals.is_winding_down = on);

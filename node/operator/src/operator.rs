@@ -175,6 +175,11 @@ impl Operator {
             Event::Broadcast { ticket, .. } => {
                 self.commands.push_back(Command::Validate { ticket, verdict: Verdict::Ignore });
             }
+            Event::Response { tag, result } => {
+                self.settle()?;
+                self.handle_successor(now, tag, result)?;
+                self.commit(Batch::default())?;
+            }
             _ => {}
         }
         Ok(())
@@ -212,11 +217,13 @@ impl Operator {
             OperatorRequest::Complete(transfer) => {
                 self.complete(transfer).map(|()| Response::Done)?
             }
-            OperatorRequest::Inbox(query) => Response::Inbox(self.inbox(&query)?),
+            OperatorRequest::Inbox(query) => self.inbox(&query)?,
             OperatorRequest::Holdings(query) => self.holdings(now, &query)?,
             OperatorRequest::Register(request) => Response::Round(self.register(now, &request)?),
             OperatorRequest::Round(message) => Response::Round(self.handle_round(now, &message)?),
             OperatorRequest::Setup(reply) => Response::Setup(self.handle_setup(now, from, &reply)?),
+            OperatorRequest::Host(plan) => Response::Host(self.host(now, from, *plan)?),
+            OperatorRequest::Guest(reply) => Response::Guest(self.handle_guest(now, &reply)?),
         }))
     }
 
@@ -244,6 +251,10 @@ impl Operator {
             self.fatal = Some(fatal);
         }
         self.commands.pop_front()
+    }
+
+    pub(crate) fn send(&mut self, command: Command) {
+        self.commands.push_back(command);
     }
 
     /// Writes `batch` together with every change to the tables in memory.

@@ -4,22 +4,24 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
 
+use arktower_protocol::contract::{Claim, Path, Scripted};
 use arktower_protocol::history::{History, Step};
 use arktower_protocol::limits::{MAX_HISTORY_TXS, MAX_MESSAGE_BYTES, MAX_RESPONSE_BYTES};
+use arktower_protocol::messages::handover::GuestStep;
 use arktower_protocol::messages::operator::{HoldingsQuery, InboxQuery};
 use arktower_protocol::messages::{Page, RefusalKind, Response};
 use arktower_protocol::transfer::{PaymentRequest, Transfer, TransferDraft};
 use arktower_protocol::vtxo::Vtxo;
 use arktower_protocol::wire::Signed;
 use bitcoin::hashes::Hash;
-use bitcoin::{OutPoint, Txid, XOnlyPublicKey};
+use bitcoin::{Amount, OutPoint, Txid, XOnlyPublicKey};
 
 use crate::Operator;
 use crate::fault::{Result, refuse};
 use crate::guard::Promise;
 use crate::records::{self, Fate, Key, Kind, MAIL, OWNED, STEPS, Tracked, VTXOS, VtxoRecord};
 
-/// Payments in one page of an inbox. Each history is less than half a message.
+/// Payments in one page of an inbox. Each history fits in a message.
 const PAGE: usize = MAX_RESPONSE_BYTES / MAX_MESSAGE_BYTES;
 /// Spent VTXOs that one answer passes over.
 const MAX_READ: usize = 1_000;
@@ -35,21 +37,25 @@ impl Operator {
         self.settle_for(request.inputs.iter().copied())?;
         let inputs = self.find_vtxos(request.inputs.iter().copied())?;
         let vtxos: Vec<_> = inputs.iter().map(|input| input.vtxo).collect();
-        let draft = TransferDraft::new(&self.terms, sender, &vtxos, &request.outputs)?;
+        let scripted = request.scripted.as_deref();
+        let draft =
+            TransferDraft::scripted(&self.terms, sender, &vtxos, &request.outputs, scripted)?;
         if inputs.iter().all(|input| input.fate.payment() == Some(draft.txid())) {
             return Ok(self.guard.promise_payment(&self.terms, &draft)?);
         }
-        self.check_open()?;
-        self.check_payment(now, &inputs)?;
+        // A contract can be neither offboarded nor handed over until it is claimed.
+        if scripted.and_then(Scripted::claim).is_none() {
+            self.check_open()?;
+        }
+        self.check_payment(now, &inputs, scripted.and_then(Scripted::claim))?;
+        self.check_payment_fee(sender, &draft, scripted)?;
         let superseded = self.queued_claims(sender, request.inputs.iter().copied())?;
 
-        let resets = vtxos.iter().map(|vtxo| vtxo.reset(&self.terms));
-        let resets = resets.collect::<Result<Vec<_>, _>>()?;
         // Nothing may refuse after this, as the batch is shared with other payments.
         let promise = self.guard.promise_payment(&self.terms, &draft)?;
         self.group.vtxos.extend(&request.inputs);
         let batch = &mut self.group.batch;
-        for (input, (_, reset)) in inputs.into_iter().zip(resets) {
+        for (input, reset) in inputs.into_iter().zip(draft.reset_outputs()) {
             let (kind, expiry) = (Kind::Reset { holder: reset.holder }, input.vtxo.expiry);
             records::track(batch, reset.outpoint, Tracked { kind, amount: reset.amount, expiry })?;
             records::put_vtxo(batch, &VtxoRecord { fate: Fate::Promised(draft.txid()), ..input })?;
@@ -60,14 +66,41 @@ impl Operator {
 
     pub(crate) fn check_open(&self) -> Result<()> {
         if self.totals().is_winding_down {
-            let reason = "the operator is winding down; move your whole balance on chain";
+            let reason = "the operator is winding down; offboard or hand over your whole balance";
             return refuse(RefusalKind::Forbidden, reason);
         }
         Ok(())
     }
 
-    fn check_payment(&self, now: Instant, inputs: &[VtxoRecord]) -> Result<()> {
+    fn check_payment_fee(
+        &self,
+        sender: XOnlyPublicKey,
+        draft: &TransferDraft,
+        scripted: Option<&Scripted>,
+    ) -> Result<()> {
+        let is_claim = scripted.and_then(Scripted::claim).is_some();
+        let paid = draft.outputs().iter().filter(|vtxo| is_claim || vtxo.spec.owner != sender);
+        let due = self.policy.fees().payment.on(paid.map(|vtxo| vtxo.spec.amount).sum());
+        if draft.fee() < due {
+            let (paid, due) = (draft.fee().to_sat(), due.to_sat());
+            let reason = format!("the payment offers {paid} sat, but the fee is {due} sat");
+            return refuse(RefusalKind::FeeTooLow, reason);
+        }
+        Ok(())
+    }
+
+    fn check_payment(
+        &self,
+        now: Instant,
+        inputs: &[VtxoRecord],
+        claim: Option<&Claim>,
+    ) -> Result<()> {
         let tip = self.tip(now)?;
+        // A reset that cannot confirm yet is no answer to a unilateral path.
+        let (opens, _) = claim.map(Claim::path).transpose()?.map(Path::locks).unwrap_or_default();
+        if tip < opens {
+            return refuse(RefusalKind::NotNow, format!("the path opens at height {opens}"));
+        }
         let mut ancestors = BTreeMap::new();
         for input in inputs {
             let history = self.check_vtxo(input, tip)?;
@@ -100,7 +133,12 @@ impl Operator {
             return Ok(());
         }
 
-        let number = self.edit_totals(|totals| totals.payments += 1).payments.to_be_bytes();
+        let worth = |vtxos: &[Vtxo]| vtxos.iter().map(|vtxo| vtxo.spec.amount).sum::<Amount>();
+        let totals = self.edit_totals(|totals| {
+            totals.payments += 1;
+            totals.earned += worth(step.inputs()) - worth(step.outputs());
+        });
+        let number = totals.payments.to_be_bytes();
         self.group.vtxos.extend(step.inputs().iter().chain(step.outputs()).map(|it| it.outpoint));
         let batch = &mut self.group.batch;
         for (input, reset) in inputs.into_iter().zip(step.transactions()) {
@@ -111,18 +149,25 @@ impl Operator {
             records::put_vtxo(batch, &VtxoRecord { fate, ..input })?;
         }
         records::put_step(batch, &step, None)?;
-        let paid = step.outputs().iter().filter(|vtxo| Some(vtxo.spec.owner) != step.sender());
-        for (owner, expiry) in BTreeSet::from_iter(paid.map(|vtxo| (vtxo.spec.owner, vtxo.expiry)))
-        {
+        let expiry = step.outputs().first().map(|vtxo| vtxo.expiry).unwrap_or_default();
+        let paid = step.outputs().iter().filter(|vtxo| !vtxo.spec.is_contract());
+        let paid = paid.map(|vtxo| vtxo.spec.owner).filter(|owner| Some(*owner) != step.sender());
+        // Each party to a contract learns of it, and of the secrets that its claim reveals.
+        let parties = step.step().scripted().into_iter().flat_map(|it| &it.contract().paths);
+        for owner in BTreeSet::from_iter(paid.chain(parties.map(|path| path.owner))) {
             batch.put(&MAIL, &(owner, number), &by)?;
             records::expire(batch, Key::Mail(owner, number), expiry)?;
         }
         Ok(())
     }
 
-    /// The signer's unspent payments, from its cursor on.
-    pub(crate) fn inbox(&self, query: &Signed<InboxQuery>) -> Result<Page<History>> {
+    /// The signer's unspent payments, from its cursor on, unless a handover waits for it.
+    pub(crate) fn inbox(&self, query: &Signed<InboxQuery>) -> Result<Response> {
         let (owner, &InboxQuery(cursor)) = query.verify(self.ark)?;
+        match self.guest_step(owner)? {
+            GuestStep::Idle => {}
+            step => return Ok(Response::Guest(step)),
+        }
         let mut page = Page { items: Vec::new(), next: cursor, complete: true };
         let mail = self.store.starting_at(&MAIL, &(owner, cursor.to_be_bytes()))?;
         for (count, entry) in mail.enumerate() {
@@ -134,7 +179,7 @@ impl Operator {
             page.next = u64::from_be_bytes(number) + 1;
             page.items.extend(self.unspent_payment(owner, txid)?);
         }
-        Ok(page)
+        Ok(Response::Inbox(page))
     }
 
     /// The signer's VTXOs that it can still spend or take on chain.
@@ -169,6 +214,10 @@ impl Operator {
 
     fn unspent_payment(&self, owner: XOnlyPublicKey, txid: Txid) -> Result<Option<History>> {
         let Some(step) = self.store.get(&STEPS, &txid)? else { return Ok(None) };
+        let is_live = step.outputs().iter().any(|vtxo| self.height() < vtxo.expiry);
+        if is_live && step.step().scripted().is_some() {
+            return Ok(Some(self.history(step)?.to_wire()));
+        }
         let is_due = |vtxo: &&Vtxo| vtxo.spec.owner == owner && self.height() < vtxo.expiry;
         for vtxo in step.outputs().iter().filter(is_due) {
             if self.store.get(&VTXOS, &vtxo.outpoint)?.is_some_and(|record| record.fate.is_owed()) {

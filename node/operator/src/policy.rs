@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use arktower_gossip::Peer;
 use arktower_protocol::fees::{Fee, FeeSchedule};
 use arktower_protocol::limits::{MAX_INPUTS, MAX_ROUND_LEAVES};
-use arktower_protocol::manifest::MAX_DELTA_MS;
+use arktower_protocol::manifest::{MAX_DELTA_MS, PeerKey};
 use arktower_protocol::terms::Timing;
 use arktower_protocol::units::Blocks;
 use bitcoin::{Amount, Network};
@@ -78,6 +79,10 @@ pub struct Policy {
     pub rollover: bool,
     /// A second, synchronous copy of the guard's record, best on another disk.
     pub guard_mirror: Option<PathBuf>,
+    /// The address of the operator to which users can be handed over.
+    pub successor: Option<String>,
+    /// The address of the operator from which users are taken over.
+    pub predecessor: Option<String>,
 }
 
 impl Policy {
@@ -116,6 +121,8 @@ impl Policy {
             setup_timeout_ms: 120_000,
             rollover: !is_regtest,
             guard_mirror: None,
+            successor: None,
+            predecessor: None,
         }
     }
 
@@ -141,6 +148,14 @@ impl Policy {
         }
     }
 
+    pub(crate) fn successor(&self) -> Result<Option<PeerKey>, Fatal> {
+        peer(self.successor.as_deref(), "successor is no operator's address; copy it again")
+    }
+
+    pub(crate) fn predecessor(&self) -> Result<Option<PeerKey>, Fatal> {
+        peer(self.predecessor.as_deref(), "predecessor is no operator's address; copy it again")
+    }
+
     /// From a round to its batch's expiry. Users insist on the lifetime, and may be some blocks on.
     pub(crate) fn batch_life(&self) -> Blocks {
         self.lifetime + self.confirmations * 2 + self.commit_delay
@@ -153,6 +168,7 @@ impl Policy {
 
     pub(crate) fn validate(&self) -> Result<(), Fatal> {
         self.timing().validate()?;
+        self.successor().and(self.predecessor())?;
         let timeouts = [self.round_timeout_ms, self.enrol_timeout_ms, self.setup_timeout_ms];
         let rules = [
             (
@@ -173,6 +189,11 @@ impl Policy {
         let broken = rules.into_iter().find(|(holds, _)| !holds);
         broken.map_or(Ok(()), |(_, rule)| Err(Fatal::Policy(rule)))
     }
+}
+
+fn peer(address: Option<&str>, otherwise: &'static str) -> Result<Option<PeerKey>, Fatal> {
+    let key = |address: &str| address.parse().map(|peer: Peer| peer.key);
+    address.map(key).transpose().map_err(|_| Fatal::Policy(otherwise))
 }
 
 pub(crate) fn millis(count: u32) -> Duration {

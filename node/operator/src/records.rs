@@ -11,6 +11,8 @@ use arktower_store::{Batch, Store, StoreError, Table};
 use bitcoin::{Amount, OutPoint, Transaction, Txid, XOnlyPublicKey};
 use serde::{Deserialize, Serialize};
 
+use crate::round::Hosted;
+
 pub(crate) const VTXOS: Table<OutPoint, VtxoRecord> = Table::new("vtxo");
 pub(crate) const STEPS: Table<Txid, Arc<VerifiedStep>> = Table::new("step");
 /// Every output besides VTXOs that can appear on chain and is then the operator's business.
@@ -21,6 +23,8 @@ pub(crate) const SERVED: Table<RequestId, Txid> = Table::new("served");
 pub(crate) const MAIL: Table<(XOnlyPublicKey, [u8; 8]), Txid> = Table::new("mail");
 /// Each user's VTXOs.
 pub(crate) const OWNED: Table<(XOnlyPublicKey, OutPoint), ()> = Table::new("owned");
+/// The trees that were signed for a predecessor's users, by commitment.
+pub(crate) const HOSTED: Table<Txid, Hosted> = Table::new("hosted");
 /// The entries of the tables above, under their big-endian expiry.
 const EXPIRING: Table<([u8; 4], Key), ()> = Table::new("expiring");
 
@@ -98,6 +102,7 @@ pub(crate) enum Key {
     Served(RequestId),
     Mail(XOnlyPublicKey, [u8; 8]),
     Owned(XOnlyPublicKey, OutPoint),
+    Hosted(Txid),
 }
 
 /// Has `key` pruned once nothing that expires at `expiry` can appear on chain.
@@ -146,6 +151,7 @@ pub(crate) fn prune(store: &Store, batch: &mut Batch, horizon: Height) -> Result
             Key::Served(id) => batch.delete(&SERVED, &id),
             Key::Mail(owner, number) => batch.delete(&MAIL, &(owner, number)),
             Key::Owned(owner, at) => batch.delete(&OWNED, &(owner, at)),
+            Key::Hosted(txid) => batch.delete(&HOSTED, &txid),
         }?;
     }
     Ok(false)

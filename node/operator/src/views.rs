@@ -45,7 +45,7 @@ impl Operator {
                 .halt()
                 .map(ToString::to_string)
                 .or(self.staleness().map(String::from)),
-            round_problem: self.rounds.problem.clone(),
+            round_problem: self.rounds.problem(),
             winding_down: self.totals().is_winding_down,
             queued_requests: self.queue.waiting().count(),
             instances: self.instances(),

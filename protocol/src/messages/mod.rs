@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+pub mod handover;
 pub mod member;
 pub mod operator;
 pub mod setup;
@@ -46,6 +47,10 @@ pub enum Response {
         /// Where to go on, if there are more.
         next: Option<bitcoin::OutPoint>,
     },
+    /// The state of a handover, for the old operator.
+    Host(handover::HostStep),
+    /// The state of a handover, for a new owner. It can take the place of an empty inbox.
+    Guest(handover::GuestStep),
 }
 
 /// Part of a numbered log.

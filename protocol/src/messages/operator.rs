@@ -5,8 +5,10 @@ use bitcoin::{OutPoint, Txid};
 use serde::{Deserialize, Serialize};
 
 use super::Refusal;
+use super::handover::GuestReply;
 use super::setup::SetupReply;
 use crate::crypto::Salt;
+use crate::round::handover::{Departure, Plan};
 use crate::round::{
     Authorisation, Nonces, Partials, Proposal, RequestId, RoundRequest, TreeSignatures,
 };
@@ -37,6 +39,10 @@ pub enum OperatorRequest {
     Prospect,
     /// Asks for the signer's unspent VTXOs, as a node does that has lost its records.
     Holdings(Signed<HoldingsQuery>),
+    /// Asks a successor to make VTXOs for the sender's users, or how that stands.
+    Host(Box<Plan>),
+    /// Takes part in a handover, as a new owner.
+    Guest(Signed<GuestReply>),
 }
 
 impl Statement for Terms {
@@ -100,4 +106,6 @@ pub enum RoundStep {
     Committed(Txid),
     /// The operator holds no such request any more, and its inputs are free.
     Dropped(Refusal),
+    /// Check that the new Ark holds the VTXO that was asked for, then authorise.
+    Depart(Salt, Box<Departure>),
 }

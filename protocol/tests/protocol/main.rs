@@ -5,6 +5,7 @@
 
 mod addresses;
 mod bip341;
+mod contracts;
 mod histories;
 mod locate;
 mod lying_operator;

@@ -23,7 +23,7 @@ use bitcoinkernel::{KernelError, PrecomputedTransactionData, ScriptPubkey, Scrip
 use crate::*;
 
 /// Whether every input's script succeeds. Any other failure than the script's is a panic.
-fn core_accepts(tx: &Transaction, prevouts: &[TxOut]) -> bool {
+pub(crate) fn core_accepts(tx: &Transaction, prevouts: &[TxOut]) -> bool {
     let script = |output: &TxOut| ScriptPubkey::new(output.script_pubkey.as_bytes()).unwrap();
     let amount = |output: &TxOut| output.value.to_sat() as i64;
     let spent: Vec<_> =
@@ -80,7 +80,11 @@ fn funded(outcome: &Outcome) -> Transaction {
     tx
 }
 
-fn spend(previous_output: OutPoint, sequence: Sequence, lock_time: LockTime) -> Transaction {
+pub(crate) fn spend(
+    previous_output: OutPoint,
+    sequence: Sequence,
+    lock_time: LockTime,
+) -> Transaction {
     let input = vec![TxIn { previous_output, sequence, ..TxIn::default() }];
     Transaction { version: Version::TWO, lock_time, input, output: vec![output_to("home", 400)] }
 }

@@ -18,7 +18,12 @@ fn label() -> Option<TapNodeHash> {
 }
 
 pub(super) fn output(value: Amount, member: XOnlyPublicKey) -> TxOut {
-    TxOut { value, script_pubkey: ScriptBuf::new_p2tr(&SECP, member, label()) }
+    TxOut { value, script_pubkey: bond_script(member) }
+}
+
+/// The script of every bond of `member`'s.
+pub fn bond_script(member: XOnlyPublicKey) -> ScriptBuf {
+    ScriptBuf::new_p2tr(&SECP, member, label())
 }
 
 /// The output that `member` must fund before it enrols.

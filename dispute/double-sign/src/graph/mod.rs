@@ -38,7 +38,7 @@ use crate::program::{
 use fork::{Fork, climb};
 use spend::{UNLOCKED, burn, frame, pay, sweep, witnessed};
 
-pub use bond::{bond_output, take_back_bond};
+pub use bond::{bond_output, bond_script, take_back_bond};
 pub(crate) use collateral::Collateral;
 pub use collateral::collateral_output;
 pub(crate) use scripts::{Hashes, Scripts, one_time_secret};

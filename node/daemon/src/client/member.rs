@@ -1,7 +1,7 @@
 //! A member's calls.
 
 use arktower_api::member::{
-    Activity, Balance, Dispute, Event, Invoice, NewInvoice, Peer, Status, Vtxo,
+    Activity, Balance, Contract, Dispute, Event, Invoice, NewInvoice, Peer, Status, Vtxo,
 };
 use arktower_api::order::{Order, Quote};
 use arktower_api::{Error, ErrorKind};
@@ -23,6 +23,11 @@ impl Client {
     /// The VTXOs.
     pub fn vtxos(&self) -> Result<Vec<Vtxo>> {
         self.get("vtxos")
+    }
+
+    /// The contracts in which the node has a path.
+    pub fn contracts(&self) -> Result<Vec<Contract>> {
+        self.get("contracts")
     }
 
     /// The other members.
@@ -110,6 +115,10 @@ fn route(order: &Order) -> Result<(&'static str, Value)> {
         Order::Withdraw(body) => ("withdraw", json!(body)),
         Order::Join(body) => ("join", json!(body)),
         Order::Leave(body) => ("leave", json!(body)),
+        Order::Handover(body) => ("handover", json!(body)),
+        Order::Htlc(body) => ("htlc", json!(body)),
+        Order::Contract(body) => ("contracts", json!(body)),
+        Order::Claim(body) => ("claim", json!(body)),
         _ => {
             return Err(
                 Error::new(ErrorKind::Invalid, "the API has no route for this order").into()

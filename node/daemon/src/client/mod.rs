@@ -42,7 +42,7 @@ pub enum ClientError {
     #[error(transparent)]
     Api(#[from] arktower_api::Error),
     /// No node runs on this data folder.
-    #[error("no node is running on {}; start it with `arktower run`", .0.display())]
+    #[error("no node is running on {}; start it with `arktower run`, or name its folder with --data", .0.display())]
     NotRunning(PathBuf),
     /// No answer came. An order may have taken effect: repeat it with its idempotency key.
     #[error("no answer from {url}: {cause}; check that the node is running")]

@@ -92,6 +92,7 @@ fn policy(role: Role, network: Network) -> Vec<Key> {
         kind: match default {
             _ if field.ends_with("_sat") => Kind::Amount,
             _ if field == "guard_mirror" => Kind::Path,
+            _ if field == "successor" || field == "predecessor" => Kind::Peer,
             Value::Bool(_) => Kind::Switch,
             _ => Kind::Number,
         },
@@ -145,6 +146,8 @@ const OPERATOR: &[(&str, &str)] = &[
     ("setup_timeout_ms", "The time for each signing step of a setup."),
     ("rollover", "Whether to set up a successor before an instance's T_r is too near."),
     ("guard_mirror", "A second, synchronous copy of the guard's record, best on another disk."),
+    ("successor", "The address of the operator to which users can hand their money over."),
+    ("predecessor", "The address of the operator from which this one takes users over."),
 ];
 
 /// The known key that `key` was most likely meant to be.

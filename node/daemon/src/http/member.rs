@@ -45,6 +45,8 @@ fn views(routes: &mut Routes, member: &Handle<Member>) {
     routes.call(member, route, |member, ()| member.balance());
     routes.call(member, get("/v1/vtxos", "The VTXOs."), |member, ()| Ok(member.vtxos()));
     routes.call(member, get("/v1/peers", "The other members."), |member, ()| Ok(member.peers()));
+    let route = get("/v1/contracts", "The contracts in which this node has a path.");
+    routes.call(member, route, |member, ()| Ok(member.contracts()));
     let route = get("/v1/disputes", "This member's accusations.");
     routes.call(member, route, |member, ()| Ok(member.disputes()));
     routes.call(member, TRANSACTIONS, |member, ()| member.transactions());
@@ -69,6 +71,10 @@ fn orders(routes: &mut Routes, member: &Handle<Member>) {
     add!("/v1/withdraw", Withdraw, "Pays from the on-chain wallet.");
     add!("/v1/join", Join, "Agrees to post a bond in the operator's instances.");
     add!("/v1/leave", Leave, "Joins no further instance.");
+    add!("/v1/handover", Handover, "Moves VTXOs to the successor's Ark.");
+    add!("/v1/htlc", Htlc, "Pays for a secret, with a time-out.");
+    add!("/v1/contracts", Contract, "Puts money into a VTXO with several paths.");
+    add!("/v1/claim", Claim, "Takes a contract's money through one of this node's paths.");
 }
 
 fn order<T: DeserializeOwned + JsonSchema + Send + 'static>(

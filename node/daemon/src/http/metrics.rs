@@ -114,6 +114,7 @@ pub(super) fn member(
             ("final", balance.final_sat),
             ("instant", balance.instant_sat),
             ("pending", balance.pending_sat),
+            ("locked", balance.locked_sat),
             ("exiting", balance.exiting_sat),
             ("onchain", balance.onchain_sat),
             ("bonded", balance.bonded_sat),

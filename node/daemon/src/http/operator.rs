@@ -69,7 +69,8 @@ fn administration(routes: &mut Routes, engine: &Handle<Operator>) {
         let message = "a user's key is 64 hex digits; copy it from /v1/operator/users";
         operator.admit(key.parse().map_err(|_| invalid(message))?, admitted).map(|()| Done {})
     });
-    let route = post("/v1/operator/wind-down", "Serves exits only, or everything again.");
+    let route =
+        post("/v1/operator/wind-down", "Serves only offboards and handovers, or everything again.");
     routes.call(engine, route, |operator, Body(WindDown { on })| {
         operator.wind_down(on).map(|()| Done {})
     });

@@ -156,7 +156,8 @@ impl Routes {
 
         let guard = Arc::new(guard);
         let no_route = async || {
-            let message = "this node has no such route; /v1/info tells its role, and /v1/openapi.json its routes";
+            let message = "this node has no such route: a member and an operator take different \
+                           commands, so check the data folder, or see /v1/openapi.json";
             Failure::from(Error::new(ErrorKind::NotFound, message))
         };
         let no_method = async || {

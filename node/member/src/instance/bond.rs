@@ -5,7 +5,7 @@ use arktower_chain::Role;
 use arktower_protocol::manifest::InstanceTerms;
 use arktower_protocol::onchain::OutputState;
 use arktower_protocol::units::Height;
-use bitcoin::{Amount, OutPoint};
+use bitcoin::{Amount, OutPoint, Transaction};
 use serde::{Deserialize, Serialize};
 
 use crate::fault::{Result, refuse};
@@ -15,9 +15,12 @@ use crate::wallet::{Progress, fresh_label};
 /// Bonds out at once: an instance, its successor, and two for setups that came to nothing. The
 /// limit keeps an operator from locking up the wallet with offers.
 const MAX_BONDS: usize = 4;
+/// Anyone can pay to the bonds' script. Less than this is no bond, and may not be worth its sweep.
+const LEAST_BOND: Amount = Amount::from_sat(50_000);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Bond {
+    /// Empty if the node has found it on chain, and has no record of posting it.
     pub(crate) label: String,
     pub(crate) value: Amount,
     /// When an offer last called for it.
@@ -42,7 +45,7 @@ impl Node {
             self.bonds.edit(&outpoint).into_iter().for_each(|bond| bond.offered = offered);
             return Ok(outpoint);
         }
-        if self.bonds.len() >= MAX_BONDS {
+        if self.bonds.values().filter(|bond| !bond.label.is_empty()).count() >= MAX_BONDS {
             let message = format!("{MAX_BONDS} bonds are out already; one must return first");
             return refuse(ErrorKind::Conflict, message);
         }
@@ -65,6 +68,20 @@ impl Node {
         self.bonds.edit(&outpoint).into_iter().for_each(|bond| bond.is_bound = true);
     }
 
+    /// Finds the bonds that a node has lost the records of. Their Slashes are lost too, so they are
+    /// taken back, which also ends any use of their one-time keys.
+    pub(crate) fn sight_bonds(&mut self, tx: &Transaction, offered: Height) {
+        for (vout, output) in (0..).zip(&tx.output) {
+            if output.script_pubkey == self.bond_script && output.value >= LEAST_BOND {
+                let (at, value) = (OutPoint::new(tx.compute_txid(), vout), output.value);
+                if !self.bonds.contains_key(&at) {
+                    self.bonds
+                        .insert(at, Bond { label: String::new(), value, offered, is_bound: true });
+                }
+            }
+        }
+    }
+
     pub(crate) fn watch_bonds(&mut self, tip: Height) -> Result<()> {
         for (outpoint, bond) in std::collections::BTreeMap::clone(&self.bonds) {
             if self.reclaims.contains_key(&outpoint) {
@@ -76,7 +93,10 @@ impl Node {
                 match self.output(outpoint)? {
                     // Its Claim has spent it.
                     OutputState::Absent if bond.is_bound => drop(self.bonds.remove(&outpoint)),
-                    OutputState::Confirmed { .. } => self.reclaim_bond(outpoint, bond.value)?,
+                    OutputState::Confirmed { .. } => {
+                        let reclaimed = self.reclaim_bond(outpoint, bond.value);
+                        self.tolerate(reclaimed)?;
+                    }
                     _ => {}
                 }
             }

@@ -77,6 +77,7 @@ impl Node {
     pub(crate) fn quote_join(&mut self, order: &Join) -> Result<Quote> {
         let (terms, reserve) = self.prospect()?;
         let (bond, most) = (terms.bond.to_sat(), max_bond(order, &terms)?.to_sat());
+        self.check_bond_funds(&terms)?;
         let notes = vec![
             format!(
                 "The bond of {bond} sat pays for an accusation, and returns when the instance ends. \
@@ -88,10 +89,9 @@ impl Node {
                 reserve.to_sat()
             ),
             format!(
-                "Payments are accepted after {} ms, up to a capacity of {} sat among all members. A \
-                 double-sign burns the collateral; it does not repay the victim.",
-                2 * u64::from(terms.delta_ms),
-                terms.capacity().to_sat()
+                "Payments are accepted after about {} ms, up to the capacity that the operator gives \
+                 the instance. A double-sign burns the collateral; it does not repay the victim.",
+                2 * u64::from(terms.delta_ms)
             ),
         ];
         let blocks = self.terms.timing.confirmations * 2;
@@ -101,6 +101,7 @@ impl Node {
     pub(crate) fn join(&mut self, order: &Join) -> Result<ActivityId> {
         let (terms, _) = self.prospect()?;
         let max_bond = max_bond(order, &terms)?;
+        self.check_bond_funds(&terms)?;
         self.withdraw_consent("a later order to join has replaced it")?;
         let (activity, _) = self.journal.begin(ActivityKind::Join, terms.bond);
         if self.live_covers().next().is_some() {
@@ -108,6 +109,19 @@ impl Node {
         }
         self.consent.insert((), Consent { max_bond, activity, applied: None });
         Ok(activity)
+    }
+
+    /// Without this, an order to join would wait for ever and not say why.
+    fn check_bond_funds(&self, terms: &InstanceTerms) -> Result<()> {
+        let (held, bond) = (self.chain.balance().total(), terms.bond);
+        if held > bond || !self.bonds.is_empty() {
+            return Ok(());
+        }
+        let (held, bond) = (held.to_sat(), bond.to_sat());
+        let message = format!(
+            "the bond is {bond} sat, but the on-chain wallet holds {held}; pay to `address --onchain`"
+        );
+        refuse(ErrorKind::InsufficientFunds, message)
     }
 
     pub(crate) fn quote_leave(&self) -> Quote {

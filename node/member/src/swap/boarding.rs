@@ -15,6 +15,7 @@ use super::Wish;
 use crate::fault::Result;
 use crate::journal::{ActivityId, why};
 use crate::node::Node;
+use crate::reclaim::Spend;
 use crate::wallet::{Progress, fresh_label};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -105,7 +106,7 @@ impl Node {
         if age >= timing.boarding_delay {
             self.cancel_swap(activity, "the boarding output has timed out")?;
             // The operator may hold a signed commitment, and would gain by publishing it late.
-            let terms = (Role::Reclaim, timing.boarding_delay, Some(tip + timing.margin));
+            let terms = Spend::new(Role::Reclaim, timing.boarding_delay, Some(tip + timing.margin));
             let spent = (outpoint, boarding.output(&self.terms, self.me)?);
             return self.reclaim_delayed(spent, terms, |node, tx, spent| {
                 Ok(boarding.sign_recovery(&node.terms, &node.key, tx, 0, spent)?)

@@ -1,22 +1,25 @@
-//! Requests to a round: boarding, batch swaps and collaborative exits.
+//! Requests to a round: boarding, batch swaps, collaborative exits and handovers.
 //!
 //! A [`Swap`] is what the user wants. [`session`] signs each attempt at it, and [`pledge`] follows
 //! every commitment that was signed for until one is deep enough.
 
 pub(crate) mod boarding;
+pub(crate) mod handover;
 pub(crate) mod pledge;
 pub(crate) mod session;
 
 use arktower_api::ErrorKind;
 use arktower_api::member::{ActivityKind, ActivityStatus};
 use arktower_api::order::Quote;
+use arktower_protocol::address::ArkPrefix;
 use arktower_protocol::crypto::Salt;
 use arktower_protocol::limits::{DUST, MAX_INPUTS};
 use arktower_protocol::messages::{Refusal, RefusalKind};
+use arktower_protocol::round::handover::Move;
 use arktower_protocol::round::{Participant, RoundRequest};
 use arktower_protocol::units::{Blocks, Height};
 use arktower_protocol::wire::Signed;
-use bitcoin::{Amount, OutPoint, ScriptBuf, TxOut};
+use bitcoin::{Amount, OutPoint, ScriptBuf, TxOut, XOnlyPublicKey};
 use serde::{Deserialize, Serialize};
 
 use crate::coin::Task;
@@ -34,6 +37,18 @@ pub(crate) struct Wish {
     pub(crate) coins: Vec<OutPoint>,
     /// A script and its amount; with none, all that the fee leaves.
     pub(crate) payout: Option<(ScriptBuf, Option<Amount>)>,
+    /// The Ark and the key for which the VTXO is made, if not this node's.
+    pub(crate) elsewhere: Option<(ArkPrefix, XOnlyPublicKey)>,
+}
+
+impl Wish {
+    fn kind(&self) -> ActivityKind {
+        match self {
+            Self { elsewhere: Some(_), .. } => ActivityKind::Handover,
+            Self { payout: Some(_), .. } => ActivityKind::Offboard,
+            _ => ActivityKind::Refresh,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -68,7 +83,10 @@ impl Node {
         let total = boarded + forfeited;
 
         let asked = wish.payout.as_ref().map(|(_, amount)| amount.unwrap_or(total));
-        let fee = fees.fee(boarded, forfeited, asked.unwrap_or_default());
+        let fee = match wish.elsewhere {
+            Some(_) => fees.handover.on(forfeited),
+            None => fees.fee(boarded, forfeited, asked.unwrap_or_default()),
+        };
         self.check_fee(fee, total)?;
         let short = |needed: Amount| {
             let (total, needed, fee) = (total.to_sat(), needed.to_sat(), fee.to_sat());
@@ -92,12 +110,14 @@ impl Node {
             let change = if kept.is_some() { DUST } else { Amount::ZERO };
             return short(exited.unwrap_or_default() + fee + change);
         };
+        let salt = Salt::random();
+        let handover = wish.elsewhere.map(|(ark, owner)| Move { ark, owner, amount: kept, salt });
         let request = RoundRequest {
-            salt: Salt::random(),
+            salt,
             forfeits: wish.coins.clone(),
-            vtxos: Vec::from_iter((kept > Amount::ZERO).then_some(kept)),
+            vtxos: Vec::from_iter((kept > Amount::ZERO && handover.is_none()).then_some(kept)),
             exits: Vec::from_iter(exit),
-            handover: None,
+            handover,
             boardings,
         };
         let participant = Participant::new(self.me, request, forfeits)?;
@@ -118,11 +138,10 @@ impl Node {
         })
     }
 
-    /// Starts a batch swap or a collaborative exit.
+    /// Starts a batch swap, a collaborative exit or a handover.
     pub(crate) fn swap(&mut self, wish: Wish) -> Result<ActivityId> {
         let amount = self.price(&wish)?.amount;
-        let kind = wish.payout.as_ref().map_or(ActivityKind::Refresh, |_| ActivityKind::Offboard);
-        let (activity, _) = self.journal.begin(kind, amount);
+        let (activity, _) = self.journal.begin(wish.kind(), amount);
         self.start_swap(activity, wish);
         Ok(activity)
     }
@@ -197,7 +216,7 @@ impl Node {
         } else {
             self.swaps_rest_until = self.height() + Blocks::new(1);
         }
-        if wish.payout.is_some() && self.is_pledged(activity) {
+        if wish.kind() != ActivityKind::Refresh && self.is_pledged(activity) {
             let message = format!("{cause}, but it can still pay this out; do not pay again yet");
             return Ok(self.journal.end(
                 activity,

@@ -34,53 +34,79 @@ pub(crate) struct Pledge {
     keep_until: Height,
 }
 
+/// A commitment that the node is about to rely on.
+pub(super) struct Deal<'a> {
+    pub(super) commitment: Txid,
+    /// What it spends.
+    pub(super) inputs: Vec<OutPoint>,
+    /// The VTXOs that it makes for this node.
+    pub(super) histories: &'a [VerifiedHistory],
+    /// The last block in which it may confirm, for what it makes to exit before that expires.
+    pub(super) confirm_by: Option<Height>,
+}
+
 impl Node {
-    /// Notes that the participant's coins are about to be signed away for `secured`.
+    pub(super) fn deal<'a>(&self, secured: &'a Secured, inputs: Vec<OutPoint>) -> Deal<'a> {
+        let (timing, histories) = (&self.terms.timing, secured.histories());
+        let expiry = histories.iter().map(VerifiedHistory::expiry).min();
+        let confirm_by =
+            expiry.map(|expiry| timing.exit_deadline(expiry, MAX_TREE_PATH) - timing.confirmations);
+        Deal { commitment: secured.commitment(), inputs, histories, confirm_by }
+    }
+
+    /// When a pledged coin must start its exit. The operator may answer with the commitment and the
+    /// forfeit on the last day of t_u, and that must not be too late for the new VTXO.
+    pub(super) fn latest_exit(&self, coin: &Coin, confirm_by: Height) -> Height {
+        let timing = &self.terms.timing;
+        timing.exit_deadline(confirm_by, coin.history.transactions().len()) - timing.exit_delay
+    }
+
+    /// `swap` is absent for a VTXO that comes from another Ark.
+    pub(super) fn check_pledge(&self, swap: Option<ActivityId>, deal: &Deal) -> Result<()> {
+        // A commitment that is already in a block would pass unseen, and may have paid an earlier
+        // request's exit.
+        if self.chain.outputs(&deal.inputs)?.contains(&OutputState::Absent) {
+            return Err(invalid("an input of its commitment is spent"));
+        }
+        // One exit output could otherwise pass for those of two requests.
+        if self.pledges.contains_key(&deal.commitment) {
+            return Err(invalid("it offers one commitment for two requests"));
+        }
+        let is_alike =
+            |pledge: &&Pledge| swap.map_or(pledge.spends.is_empty(), |id| pledge.activity == id);
+        if self.pledges.values().filter(is_alike).count() >= MAX_PLEDGES {
+            return Err(invalid("it has abandoned too many attempts"));
+        }
+        Ok(())
+    }
+
+    /// Notes that the participant's coins are about to be signed away.
     pub(super) fn pledge(
         &mut self,
         activity: ActivityId,
         participant: &Participant,
-        secured: &Secured,
-        inputs: &[OutPoint],
+        deal: Deal,
     ) -> Result<()> {
-        // A commitment that is already in a block would pass unseen, and may have paid an earlier
-        // request's exit.
-        if self.chain.outputs(inputs)?.contains(&OutputState::Absent) {
-            return Err(invalid("an input of its commitment is spent"));
-        }
-        // One exit output could otherwise pass for those of two requests.
-        if self.pledges.contains_key(&secured.commitment()) {
-            return Err(invalid("it offers one commitment for two requests"));
-        }
-        if self.pledges.values().filter(|pledge| pledge.activity == activity).count() >= MAX_PLEDGES
-        {
-            return Err(invalid("it has abandoned too many attempts"));
+        self.check_pledge(Some(activity), &deal)?;
+        let Deal { commitment, inputs, histories, confirm_by } = deal;
+        for at in participant.inputs() {
+            let Some(coin) = self.coins.get(&at) else { continue };
+            let latest = confirm_by.map_or(Height::MAX, |by| self.latest_exit(coin, by));
+            let latest = Some(latest.min(coin.pledged.unwrap_or(Height::MAX)));
+            self.coins.edit(&at).into_iter().for_each(|coin| coin.pledged = latest);
         }
         let timing = self.terms.timing;
-        let expiry = secured.histories().iter().map(VerifiedHistory::expiry).min();
-        for vtxo in participant.forfeits() {
-            let Some(coin) = self.coins.edit(&vtxo.outpoint) else { continue };
-            // The old coin exits, the operator answers with the forfeit on the last day of t_u,
-            // and the new VTXO must still have time to exit.
-            let both = coin.history.transactions().len() + MAX_TREE_PATH;
-            let latest = expiry.map_or(Height::MAX, |expiry| {
-                timing.exit_deadline(expiry, both)
-                    - timing.exit_delay
-                    - timing.confirmations
-                    - timing.margin
-            });
-            coin.pledged = Some(latest.min(coin.pledged.unwrap_or(Height::MAX)));
-        }
+        let expiry = histories.iter().map(VerifiedHistory::expiry).min();
         let pledge = Pledge {
             activity,
             spends: participant.inputs().collect(),
-            histories: secured.histories().to_vec(),
-            inputs: inputs.to_vec(),
+            histories: histories.to_vec(),
+            inputs,
             confirmed: None,
             beaten: None,
             keep_until: expiry.unwrap_or(self.height() + timing.lifetime) + timing.exit_delay,
         };
-        self.pledges.insert(secured.commitment(), pledge);
+        self.pledges.insert(commitment, pledge);
         Ok(())
     }
 

@@ -41,9 +41,10 @@ impl Session {
                 proposal.salt == *salt
             }
             (RoundStep::Sign(asked, _), Some(RoundReply::Partials(salt, _)))
-            | (RoundStep::Authorise(asked, _), Some(RoundReply::Authorise(salt, _))) => {
-                asked == salt
-            }
+            | (
+                RoundStep::Authorise(asked, _) | RoundStep::Depart(asked, _),
+                Some(RoundReply::Authorise(salt, _)),
+            ) => asked == salt,
             _ => false,
         }
     }
@@ -153,9 +154,13 @@ impl Node {
                 if signing.salt() == salt =>
             {
                 let secured = signing.verify(&signatures)?;
-                self.pledge(activity, &participant, &secured, &inputs)?;
+                self.pledge(activity, &participant, self.deal(&secured, inputs.clone()))?;
                 (None, RoundReply::Authorise(salt, secured.authorise(&self.key)?))
             }
+            (RoundStep::Depart(salt, departure), _) => (
+                None,
+                RoundReply::Authorise(salt, self.depart(activity, &participant, &departure)?),
+            ),
             // Others have yet to answer, or a restart has cost this attempt's nonces.
             (_, stage) => {
                 session.stage = stage;

@@ -178,10 +178,7 @@ impl Guard {
         terms: &Terms,
         draft: &TransferDraft,
     ) -> Result<Promise, Denied> {
-        let mut leaves = Vec::new();
-        for vtxo in draft.outputs() {
-            leaves.extend(vtxo.spec.leaf_ids(terms)?);
-        }
+        let leaves = draft.leaf_ids(terms)?;
         self.promise(Some((draft.txid().to_byte_array(), leaves)), draft.transactions())
     }
 

@@ -6,7 +6,7 @@ use std::time::Instant;
 use arktower_api::operator::{InstancePlan, NewInstance};
 use arktower_api::{ErrorKind, InstanceState};
 use arktower_dispute::{Plan, check_terms, dispute_blocks};
-use arktower_protocol::limits::MAX_MEMBERS;
+use arktower_protocol::limits::{DUST, MAX_MEMBERS};
 use arktower_protocol::manifest::{InstanceTerms, Manifest};
 use arktower_protocol::units::Height;
 use bitcoin::{Amount, FeeRate, XOnlyPublicKey};
@@ -68,6 +68,10 @@ impl Operator {
         now: Instant,
         request: &NewInstance,
     ) -> Result<(InstanceTerms, InstancePlan)> {
+        if request.capacity_sat < DUST {
+            let message = "the capacity is below the smallest payment, 330 sat; raise it";
+            return fail(ErrorKind::Invalid, message);
+        }
         let members = request.members.clone().unwrap_or_else(|| self.admitted(now));
         let members = Vec::from_iter(BTreeSet::from_iter(members));
         let count = members.len().max(1);

@@ -12,6 +12,7 @@ use arktower_protocol::connector::{SignedForfeit, connector_output};
 use arktower_protocol::history::Step;
 use arktower_protocol::limits::DUST;
 use arktower_protocol::round::{Outcome, RequestId};
+use arktower_protocol::tree::TreePath;
 use arktower_protocol::units::Height;
 use arktower_store::{Batch, Table};
 use bitcoin::{Amount, OutPoint, Transaction, TxOut, Txid};
@@ -26,14 +27,14 @@ pub(crate) const SUMMARIES: Table<[u8; 8], Summary> = Table::new("round");
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Summary {
-    txid: Txid,
-    state: RoundState,
-    requests: usize,
-    vtxos: usize,
-    forfeits: usize,
-    batch: Amount,
-    earned: Amount,
-    expiry: Height,
+    pub(super) txid: Txid,
+    pub(super) state: RoundState,
+    pub(super) requests: usize,
+    pub(super) vtxos: usize,
+    pub(super) forfeits: usize,
+    pub(super) batch: Amount,
+    pub(super) earned: Amount,
+    pub(super) expiry: Height,
 }
 
 impl Summary {
@@ -88,11 +89,13 @@ fn connector_expiry(forfeits: &[SignedForfeit]) -> Height {
 
 impl Operator {
     /// Signs the commitment, stores all that follows from it, and only then lets it out.
+    /// `passed_on` is the part of the users' fees that it pays to a successor.
     pub(super) fn publish(
         &mut self,
         outcome: Outcome,
         requests: Vec<RequestId>,
         expiry: Height,
+        passed_on: Amount,
     ) -> Result<()> {
         let Outcome { commitment: mut tx, prevouts, paths, forfeits } = outcome;
         let own = self.chain.sign_inputs(&mut tx, &prevouts)?;
@@ -103,27 +106,16 @@ impl Operator {
             );
         };
         let round = self.totals().rounds + 1;
-        let (mut batch, mut vtxos, mut outputs) = (Batch::default(), Vec::new(), BTreeMap::new());
-        let value = paths.iter().map(|path| path.shape.vtxo.amount).sum();
-        for path in paths {
-            let holders: Vec<_> = path.shape.branches.iter().map(|branch| branch.holder).collect();
-            let step = Arc::new(Step::Tree(path).verify(&self.terms, Vec::new())?);
-            for (node, holder) in step.transactions().iter().zip(holders) {
-                for (input, spent) in node.tx.input.iter().zip(&node.prevouts) {
-                    let (kind, amount) = (Kind::Tree { holder, round }, spent.value);
-                    outputs.insert(input.previous_output, Tracked { kind, amount, expiry });
-                }
-            }
-            vtxos.extend(step.outputs().iter().map(|vtxo| vtxo.outpoint));
-            records::put_step(&mut batch, &step, Some(round))?;
-        }
+        let mut batch = Batch::default();
+        let (vtxos, value) = self.store_batch(&mut batch, paths, round)?;
         if let Some(first) = forfeits.first() {
             let amount = connector_output(&self.terms, forfeits.len()).value;
             let root =
                 Tracked { kind: Kind::Connector, amount, expiry: connector_expiry(&forfeits) };
-            outputs.insert(first.forfeit.connector.root, root);
+            records::track(&mut batch, first.forfeit.connector.root, root)?;
         }
-        outputs.into_iter().try_for_each(|(at, output)| records::track(&mut batch, at, output))?;
+        let fees: Amount =
+            requests.iter().filter_map(|id| self.queue.get(*id)).map(|it| it.fee).sum();
 
         let summary = Summary {
             txid: tx.compute_txid(),
@@ -132,7 +124,7 @@ impl Operator {
             vtxos: vtxos.len(),
             forfeits: forfeits.len(),
             batch: value,
-            earned: requests.iter().filter_map(|id| self.queue.get(*id)).map(|it| it.fee).sum(),
+            earned: fees.checked_sub(passed_on).unwrap_or_default(),
             expiry,
         };
         batch.put(&SUMMARIES, &round.to_be_bytes(), &summary)?;
@@ -149,6 +141,32 @@ impl Operator {
         tracing::info!(round, txid = %summary.txid, requests = summary.requests, "commitment signed");
         self.chain.submit(job).map_err(Fatal::from)?;
         Ok(())
+    }
+
+    /// Records a batch's VTXOs and its tree's outputs. Returns the VTXOs, and their value.
+    pub(super) fn store_batch(
+        &self,
+        batch: &mut Batch,
+        paths: Vec<TreePath>,
+        round: u64,
+    ) -> Result<(Vec<OutPoint>, Amount)> {
+        let (mut vtxos, mut outputs) = (Vec::new(), BTreeMap::new());
+        let value = paths.iter().map(|path| path.shape.vtxo.amount).sum();
+        for path in paths {
+            let holders: Vec<_> = path.shape.branches.iter().map(|branch| branch.holder).collect();
+            let expiry = path.shape.expiry;
+            let step = Arc::new(Step::Tree(path).verify(&self.terms, Vec::new())?);
+            for (node, holder) in step.transactions().iter().zip(holders) {
+                for (input, spent) in node.tx.input.iter().zip(&node.prevouts) {
+                    let (kind, amount) = (Kind::Tree { holder, round }, spent.value);
+                    outputs.insert(input.previous_output, Tracked { kind, amount, expiry });
+                }
+            }
+            vtxos.extend(step.outputs().iter().map(|vtxo| vtxo.outpoint));
+            records::put_step(batch, &step, Some(round))?;
+        }
+        outputs.into_iter().try_for_each(|(at, output)| records::track(batch, at, output))?;
+        Ok((vtxos, value))
     }
 
     pub(crate) fn resume_commitments(&mut self) -> Result<(), Fatal> {

@@ -1,8 +1,11 @@
 //! Rounds. A request waits in the [`queue`], is given a place by [`seating`], takes part in
-//! [`signing`], and ends with its [`commitment`].
+//! [`signing`], and ends with its [`commitment`]. A handover is signed in [`leaving`] instead, and
+//! at the successor in [`hosting`].
 
 mod bans;
 mod commitment;
+mod hosting;
+mod leaving;
 mod queue;
 mod seating;
 mod signing;
@@ -20,6 +23,7 @@ use bitcoin::{Amount, FeeRate, OutPoint, ScriptBuf, XOnlyPublicKey};
 
 pub(crate) use bans::Bans;
 pub(crate) use commitment::{Commitment, SUMMARIES};
+pub(crate) use hosting::Hosted;
 pub(crate) use queue::Queue;
 
 use crate::fault::{Fault, Result, refuse};
@@ -46,7 +50,16 @@ pub(crate) struct Rounds {
     /// The seats of the last attempt. While any of them waits, no newcomer is seated: otherwise
     /// one user with many keys could spoil every attempt.
     survivors: Vec<RequestId>,
-    pub(crate) problem: Option<String>,
+    problem: Option<String>,
+    leaving: leaving::Leaving,
+    hosting: hosting::Hosting,
+}
+
+impl Rounds {
+    /// What holds up a round, or else what went wrong with the last handover.
+    pub(crate) fn problem(&self) -> Option<String> {
+        self.problem.clone().or(self.leaving.problem.clone())
+    }
 }
 
 impl Operator {
@@ -74,6 +87,7 @@ impl Operator {
         self.check_request(now, &participant, self.tip(now)?)?;
         let wallet = self.chain.balance();
         let needed = Funding::needed(slice::from_ref(&participant), 1, FeeRate::BROADCAST_MIN)?;
+        let needed = needed + request.handover.map_or(Amount::ZERO, |moved| moved.amount);
         if needed > wallet.confirmed + wallet.pending + wallet.locked {
             return Err(too_little_liquidity().into());
         }
@@ -90,7 +104,10 @@ impl Operator {
         let exited: Amount = request.exits.iter().map(|exit| exit.value).sum();
         // A participant is balanced, so this cannot go below zero.
         let paid = boarded + forfeited - exited - request.vtxos.iter().copied().sum();
-        let due = self.policy.fees().fee(boarded, forfeited, exited);
+        let (paid, due) = match request.handover {
+            Some(moved) => (paid - moved.amount, self.policy.fees().handover.on(forfeited)),
+            None => (paid, self.policy.fees().fee(boarded, forfeited, exited)),
+        };
         if paid < due {
             let (paid, due) = (paid.to_sat(), due.to_sat());
             let reason = format!("the request pays {paid} sat, but the fee is {due} sat");
@@ -110,6 +127,10 @@ impl Operator {
         let request = participant.request();
         if !(request.boardings.is_empty() && request.vtxos.is_empty()) {
             self.check_open()?;
+        }
+        if request.handover.is_some() && self.policy.successor.is_none() {
+            let reason = "the operator has named no successor; offboard, and board there";
+            return refuse(RefusalKind::Forbidden, reason);
         }
         if let Some(left) = self.bans.remaining(now, participant.owner()) {
             let reason = format!("this key spoiled rounds, and is banned for {} s", left.as_secs());
@@ -162,6 +183,7 @@ impl Operator {
             return refuse(RefusalKind::Forbidden, "the request has another owner");
         }
         self.take_reply(now, *id, reply)?;
+        self.take_forfeits(now, *id, reply)?;
         self.round_step(now, *id)
     }
 
@@ -173,15 +195,17 @@ impl Operator {
         if let Some(commitment) = request.round.and_then(|round| self.commitments.get(&round)) {
             return Ok(RoundStep::Committed(commitment.txid()));
         }
-        match (self.queue.hear(now, id), &self.rounds.running) {
-            (Some(delay), _) => Err(delay.into()),
-            (None, Some(running)) => running.step(id),
-            (None, None) => Ok(RoundStep::Wait),
+        match (self.queue.hear(now, id), self.rounds.leaving.step(id), &self.rounds.running) {
+            (Some(delay), ..) => Err(delay.into()),
+            (None, Some(step), _) => Ok(step),
+            (None, None, Some(running)) => running.step(id),
+            (None, None, None) => Ok(RoundStep::Wait),
         }
     }
 
     fn is_seated(&self, id: RequestId) -> bool {
         self.rounds.running.as_ref().is_some_and(|running| running.seat(id).is_some())
+            || self.rounds.leaving.step(id).is_some()
     }
 
     pub(crate) fn drive_rounds(&mut self, now: Instant) -> Result<(), Fatal> {
@@ -192,6 +216,8 @@ impl Operator {
                 self.queue.dismiss(id, Refusal::new(RefusalKind::NotNow, reason));
             }
         }
+        self.drive_leaving(now)?;
+        self.drive_hosting(now)?;
         let driven = match self.rounds.running {
             Some(_) => self.drive_attempt(now),
             None => self.start_attempt(now),

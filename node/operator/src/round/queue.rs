@@ -64,9 +64,13 @@ impl Queue {
         self.requests.iter().filter(|(_, it)| it.round.is_none()).map(|(id, it)| (*id, it))
     }
 
-    /// Those of them whose owners have been heard from, oldest first, each with its arrival.
-    pub(super) fn attended(&self) -> Vec<(Instant, RequestId)> {
-        let attended = self.presence.iter().filter(|(_, presence)| presence.heard.is_some());
+    /// The handovers among them, or else the others, whose owners have been heard from. They come
+    /// oldest first, each with its arrival.
+    pub(super) fn attended(&self, handovers: bool) -> Vec<(Instant, RequestId)> {
+        let is_handover = |it: &Request| it.participant.request().handover.is_some();
+        let attended = self.presence.iter().filter(|(id, presence)| {
+            presence.heard.is_some() && self.get(**id).map(is_handover) == Some(handovers)
+        });
         let mut attended: Vec<_> = attended.map(|(id, presence)| (presence.since, *id)).collect();
         attended.sort();
         attended

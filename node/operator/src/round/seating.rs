@@ -12,7 +12,7 @@ use arktower_protocol::units::{Blocks, Height};
 use bitcoin::{Amount, FeeRate, OutPoint, TxOut, Weight};
 
 use super::signing::Running;
-use super::{LABEL, too_little_liquidity};
+use super::{LABEL, Rounds, too_little_liquidity};
 use crate::Operator;
 use crate::fault::{Fault, Result};
 use crate::guard::Denied;
@@ -21,7 +21,7 @@ use crate::policy::millis;
 /// Half of what relay allows, which leaves room for the operator's coins and a fee child.
 const MAX_WEIGHT: Weight = Weight::from_wu(200_000);
 /// A user with an exit output can hinder a fee child, so a commitment pays well from the start.
-const FEE_TARGET: Blocks = Blocks::new(2);
+pub(super) const FEE_TARGET: Blocks = Blocks::new(2);
 /// The operator's coins hold at least the fee of this size, so that one can void the commitment.
 const VOIDING_ROOM: Weight = Weight::from_vb_unchecked(1_000);
 
@@ -33,28 +33,37 @@ struct Seats {
 }
 
 impl Operator {
-    pub(super) fn start_attempt(&mut self, now: Instant) -> Result<()> {
-        let mut waiting = self.queue.attended();
-        let survivors = &self.rounds.survivors;
+    /// The requests to seat, handovers or the others, if it is time for them.
+    pub(super) fn due_requests(
+        &self,
+        now: Instant,
+        handovers: bool,
+        survivors: &[RequestId],
+        rest_until: Option<Instant>,
+    ) -> Option<Vec<RequestId>> {
+        let mut waiting = self.queue.attended(handovers);
         if waiting.iter().any(|(_, id)| survivors.contains(id)) {
             waiting.retain(|(_, id)| survivors.contains(id));
         }
-        let Some((oldest, _)) = waiting.first() else {
-            self.rounds.problem = None;
+        let is_due = waiting.len() >= self.policy.round_size.into()
+            || now >= waiting.first()?.0 + millis(self.policy.round_interval_ms);
+        (is_due && Some(now) >= rest_until).then(|| waiting.into_iter().map(|(_, id)| id).collect())
+    }
+
+    pub(super) fn start_attempt(&mut self, now: Instant) -> Result<()> {
+        let Rounds { survivors, rest_until, .. } = &self.rounds;
+        let Some(waiting) = self.due_requests(now, false, survivors, *rest_until) else {
+            if self.queue.attended(false).is_empty() {
+                self.rounds.problem = None;
+            }
             return Ok(());
         };
-        let is_due = waiting.len() >= self.policy.round_size.into()
-            || now >= *oldest + millis(self.policy.round_interval_ms);
-        if !is_due || self.rounds.rest_until.is_some_and(|until| now < until) {
-            return Ok(());
-        }
         if self.guard.halt().is_some() {
-            waiting.iter().try_for_each(|(_, id)| self.turn_away(*id, Denied::Halted.into()))?;
+            waiting.iter().try_for_each(|id| self.turn_away(*id, Denied::Halted.into()))?;
             return Err(Denied::Halted.into());
         }
         let (tip, fee_rate) = (self.tip(now)?, self.chain.fee_rate(FEE_TARGET)?);
-        let (seats, coins) =
-            self.seat(now, waiting.into_iter().map(|(_, id)| id), tip, fee_rate)?;
+        let (seats, coins) = self.seat(now, waiting.into_iter(), tip, fee_rate)?;
         if seats.ids.is_empty() {
             self.rounds.survivors.clear();
             // A request that cannot be seated must not make a round due for each later one.

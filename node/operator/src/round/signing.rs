@@ -8,6 +8,7 @@ use arktower_protocol::messages::operator::{RoundReply, RoundStep};
 use arktower_protocol::messages::{Refusal, RefusalKind};
 use arktower_protocol::round::{Attempt, Phase, RequestId};
 use arktower_protocol::units::Height;
+use bitcoin::Amount;
 
 use crate::Operator;
 use crate::fault::{Fault, Result};
@@ -75,7 +76,7 @@ impl Operator {
         Ok(())
     }
 
-    fn leave_out(&mut self, now: Instant, id: RequestId, offence: Refusal) {
+    pub(super) fn leave_out(&mut self, now: Instant, id: RequestId, offence: Refusal) {
         if let Some(request) = self.queue.get(id) {
             self.bans.strike(now, request.participant.owner(), offence.reason.clone());
         }
@@ -115,10 +116,21 @@ impl Operator {
         let Some(Running { attempt, seats, expiry, .. }) = self.rounds.running.take() else {
             return Ok(());
         };
+        if !self.are_still_good(now, &seats)? {
+            return Ok(());
+        }
+        let outcome = attempt.finish(&self.keypair(KeyRole::Boarding)?)?;
+        self.rounds.change = None;
+        self.rounds.survivors.clear();
+        self.publish(outcome, seats, expiry, Amount::ZERO)
+    }
+
+    /// Checks the requests a last time before their commitment is signed, and deals with one that fails.
+    pub(super) fn are_still_good(&mut self, now: Instant, seats: &[RequestId]) -> Result<bool> {
         let tip = self.tip(now)?;
-        for id in &seats {
+        for id in seats {
             let Some(participant) = self.queue.get(*id).map(|it| it.participant.clone()) else {
-                return Ok(());
+                return Ok(false);
             };
             // An owner who unrolled its VTXO after authorising has spoiled the attempt.
             match self.check_request(now, &participant, tip) {
@@ -128,11 +140,8 @@ impl Operator {
                 }
                 Err(fault) => self.turn_away(*id, fault)?,
             }
-            return Ok(());
+            return Ok(false);
         }
-        let outcome = attempt.finish(&self.keypair(KeyRole::Boarding)?)?;
-        self.rounds.change = None;
-        self.rounds.survivors.clear();
-        self.publish(outcome, seats, expiry)
+        Ok(true)
     }
 }

@@ -86,7 +86,7 @@ impl Operator {
                 }
             }
             // Only commitments and virtual transactions make the Ark's outputs.
-            if tx.version == Version(3) || self.chain.status(txid).is_some() {
+            if tx.version == Version(3) || self.chain.status(txid).is_some() || self.adopt(txid)? {
                 for at in (0..tx.output.len() as u32).map(|vout| OutPoint::new(txid, vout)) {
                     let Some(output) = self.recognise(at)? else { continue };
                     let height = block.height;

@@ -2,12 +2,13 @@
 
 use std::fs;
 use std::path::Path;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use arktower_api::operator::Status;
 use arktower_chain::{Auth, Config, HttpTransport};
 use arktower_devnet::Regtest;
-use arktower_gossip::{Command, Event, Ticket};
+use arktower_gossip::{Command, Event, Tag, Ticket};
 use arktower_operator::{Fatal, Operator, Policy, Setup};
 use arktower_protocol::crypto::public;
 use arktower_protocol::keychain::Keychain;
@@ -56,7 +57,9 @@ fn copy(from: &Path, to: &Path) {
 
 pub(crate) struct Ark {
     running: Option<Operator>,
-    pub(crate) chain: Regtest,
+    pub(crate) chain: Rc<Regtest>,
+    /// What it has asked its successor.
+    pub(crate) questions: Vec<(Tag, Request)>,
     pub(crate) terms: Terms,
     pub(crate) now: Instant,
     pub(crate) policy: Policy,
@@ -71,17 +74,21 @@ impl Ark {
 
     /// A funded operator whose batches are as short-lived as is safe.
     pub(crate) fn with(adjust: impl FnOnce(&mut Policy)) -> Self {
+        Self::on(Rc::new(Regtest::start().unwrap()), adjust)
+    }
+
+    pub(crate) fn on(chain: Rc<Regtest>, adjust: impl FnOnce(&mut Policy)) -> Self {
         let mut policy = Policy::recommended(Network::Regtest);
         (policy.depth_limit, policy.boarding_delay) = (4, Blocks::new(24));
         policy.lifetime = Blocks::new(54);
         let timeout = TIMEOUT.as_millis() as u32;
         [policy.round_timeout_ms, policy.enrol_timeout_ms, policy.setup_timeout_ms] = [timeout; 3];
         adjust(&mut policy);
-        let (chain, dir, keychain) =
-            (Regtest::start().unwrap(), TempDir::new().unwrap(), keychain());
+        let (dir, keychain, questions) = (TempDir::new().unwrap(), keychain(), Vec::new());
         let operator = open(&chain, dir.path(), &keychain, &policy).unwrap();
         let (terms, now) = (*operator.terms(), Instant::now());
-        let mut ark = Self { running: Some(operator), chain, terms, now, policy, dir, keychain };
+        let mut ark =
+            Self { running: Some(operator), chain, questions, terms, now, policy, dir, keychain };
         ark.tick();
         ark.deposit(DEPOSIT);
         ark.mine(1);
@@ -96,6 +103,10 @@ impl Ark {
 
     pub(crate) fn operator(&mut self) -> &mut Operator {
         self.running.as_mut().unwrap()
+    }
+
+    pub(crate) fn is_running(&self) -> bool {
+        self.running.is_some()
     }
 
     pub(crate) fn status(&mut self) -> Status {
@@ -135,6 +146,9 @@ impl Ark {
         self.now += TICK;
         let now = self.now;
         self.operator().handle_tick(now).unwrap();
+        while let Some(Command::Request { tag, request, .. }) = self.operator().poll_command() {
+            self.questions.push((tag, request));
+        }
     }
 
     pub(crate) fn wait(&mut self, time: Duration) {
@@ -172,8 +186,11 @@ impl Ark {
     }
 
     pub(crate) fn ask(&mut self, key: &Keypair, request: OperatorRequest) -> Response {
-        let (now, request) = (self.now, Request::Operator(request));
-        let event = Event::Request { ticket: Ticket(7), from: peer(key), request };
+        self.ask_as(peer(key), Request::Operator(request))
+    }
+
+    pub(crate) fn ask_as(&mut self, from: PeerKey, request: Request) -> Response {
+        let (now, event) = (self.now, Event::Request { ticket: Ticket(7), from, request });
         self.operator().handle_network(now, event).unwrap();
         match self.operator().poll_command() {
             Some(Command::Respond { ticket: Ticket(7), response }) => response,

@@ -5,9 +5,12 @@
 
 mod ark;
 mod attacks;
+mod contracts;
 mod groups;
+mod handover;
 mod instances;
 mod member;
+mod movers;
 mod payments;
 mod rounds;
 mod user;

@@ -1,3 +1,5 @@
+use std::rc::Rc;
+
 use arktower_operator::Fatal;
 use arktower_protocol::crypto::public;
 use arktower_protocol::history::History;
@@ -160,9 +162,9 @@ fn nothing_is_signed_while_the_chain_or_the_guard_is_in_doubt() {
     let mut ark = Ark::new();
     let [coin] = batch(&mut ark, [user()]);
     let payment = Payment::new(&[&coin], user());
-    ark.chain.stop().unwrap();
+    Rc::get_mut(&mut ark.chain).unwrap().stop().unwrap();
     refused(payment.ask(&mut ark), NotNow, "cannot use the chain");
-    ark.chain.restart().unwrap();
+    Rc::get_mut(&mut ark.chain).unwrap().restart().unwrap();
     ark.mine(3);
     ark.chain.reorg(Blocks::new(3), &[]).unwrap();
     ark.tick();

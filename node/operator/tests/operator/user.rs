@@ -69,8 +69,9 @@ impl Payment {
         let Response::Signatures(signatures) = response else { panic!("{response:?}") };
         let (terms, sender) = (&ark.terms, self.inputs[0].key);
         let vtxos: Vec<_> = self.inputs.iter().map(|coin| coin.vtxo).collect();
+        let (outputs, scripted) = (&self.request.outputs, self.request.scripted.as_deref());
         let draft =
-            TransferDraft::new(terms, public(&sender), &vtxos, &self.request.outputs).unwrap();
+            TransferDraft::scripted(terms, public(&sender), &vtxos, outputs, scripted).unwrap();
         let transfer = draft.complete(terms, &sender, &signatures).unwrap();
         let mut steps: Vec<_> =
             self.inputs.iter().flat_map(|it| it.history.steps().to_vec()).collect();
