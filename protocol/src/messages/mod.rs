@@ -9,6 +9,7 @@ pub mod setup;
 
 /// A request to one node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(clippy::large_enum_variant, reason = "requests are moved once, and never kept")]
 pub enum Request {
     /// From any user to the operator.
     Operator(operator::OperatorRequest),

@@ -37,7 +37,7 @@ fn claim(
 fn the_operator_refuses_unsafe_and_hidden_leaves_and_the_vtxo_stays_spendable() {
     let mut ark = Ark::new();
     let [coin] = batch(&mut ark, [user()]);
-    let lies: [(&str, fn(&mut Contract)); 4] = [
+    let lies: [crate::Lie<Contract>; 4] = [
         ("OP_SUCCESS", |it| it.paths[2].condition = vec![0x50].into()),
         ("unknown version", |it| it.paths[0].leaf_version = 0xc2),
         ("OP_CODESEPARATOR", |it| it.paths[1].condition = vec![0xab].into()),

@@ -10,6 +10,7 @@ use arktower_protocol::units::Blocks;
 use arktower_protocol::wire::Signed;
 use bitcoin::Amount;
 
+use crate::Lie;
 use crate::ark::{Ark, refused, sat};
 use crate::movers::{ANSWERS, Mover, Pair};
 use crate::user::*;
@@ -87,7 +88,7 @@ fn many_users_move_in_one_commitment_and_one_who_then_exits_too_is_answered() {
 
 #[test]
 fn a_user_who_stops_or_lies_at_any_step_is_left_out_and_costs_the_others_nothing() {
-    let spoilers: [(&str, fn(&mut Mover)); 7] = [
+    let spoilers: [Lie<Mover>; 7] = [
         ("new Ark did not answer", |it| it.answers = 0),
         ("new Ark did not answer", |it| it.answers = 1),
         ("new Ark did not answer", |it| it.answers = 2),
@@ -153,7 +154,7 @@ fn a_successor_that_stops_or_lies_at_any_step_costs_the_others_nothing() {
             lie(landing);
         }
     }
-    let lies: [(&str, fn(&mut Response)); 4] = [
+    let lies: [Lie<Response>; 4] = [
         ("it asks 1001 sat", |it| landing(it, |it| it.fee.as_mut().unwrap().value = sat(1_001))),
         ("does not hold what is handed over", |it| landing(it, |it| it.batch.value += sat(1))),
         ("another commitment", |it| landing(it, |it| it.batch.script_pubkey = address(&user()))),
@@ -232,7 +233,8 @@ fn a_user_signs_no_forfeit_without_its_own_word_from_the_new_ark() {
     pair.play(&mut movers);
     let [honest, others] = movers.each_ref().map(|mover| mover.departure.clone().unwrap());
     let forged = Signed::new(pair.old.terms.id(), &user(), *honest.arrival.unverified());
-    let lies: [(&str, &dyn Fn(&mut Departure)); 5] = [
+    type Change<'a> = &'a dyn Fn(&mut Departure);
+    let lies: [(&str, Change); 5] = [
         ("not signed by the new owner", &|it| it.arrival = forged.clone()),
         ("not signed by the new owner", &|it| it.arrival = others.arrival.clone()),
         ("does not descend", &|it| it.connectors[0].root = coin.vtxo.outpoint),

@@ -15,3 +15,6 @@ mod payments;
 mod rounds;
 mod user;
 mod watchtower;
+
+/// A change that makes something false, with the reason for which it must be refused.
+type Lie<T> = (&'static str, fn(&mut T));
