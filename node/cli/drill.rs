@@ -29,7 +29,17 @@ fn find(name: &str) -> Result<&'static Drill> {
     let unknown = || {
         Failure::new(Code::Input, format!("there is no drill {name:?}; see `arktower drill list`"))
     };
-    drill::all().find(|drill| drill.name.eq_ignore_ascii_case(name.trim())).ok_or_else(unknown)
+    let found = drill::all().find(|drill| drill.name.eq_ignore_ascii_case(name.trim()));
+    let drill = found.ok_or_else(unknown)?;
+    lack(drill).map_or(Ok(drill), |lack| Err(Failure::new(Code::Unavailable, lack)))
+}
+
+fn lack(drill: &Drill) -> Option<String> {
+    drill.lacks().map(|program| format!("{} needs `{program}`; install it", drill.name))
+}
+
+fn is_playable(drill: &Drill) -> bool {
+    lack(drill).inspect(|lack| eprintln!("Not played: {lack}.")).is_none()
 }
 
 pub(crate) fn run(context: &Context, command: Command) -> Result<()> {
@@ -40,7 +50,7 @@ pub(crate) fn run(context: &Context, command: Command) -> Result<()> {
             let text = || table(["drill", "promises", "the attacker"], rows, "");
             return context.output.show(&drill::all().collect::<Vec<_>>(), text);
         }
-        Command::Run { all: true, .. } => drill::all().collect(),
+        Command::Run { all: true, .. } => drill::all().filter(|drill| is_playable(drill)).collect(),
         Command::Run { names, .. } => names.iter().map(|name| find(name)).collect::<Result<_>>()?,
     };
     let failed = |error| Failure::new(Code::Internal, error);

@@ -16,6 +16,7 @@ use arktower_protocol::virtual_tx::{Cosigned, VirtualTx};
 use arktower_protocol::vtxo::{Vtxo, VtxoSpec};
 use bitcoin::hashes::Hash;
 use bitcoin::key::Keypair;
+use bitcoin::secp256k1::{Parity, Scalar, SecretKey};
 use bitcoin::{Amount, FeeRate, Network, OutPoint, ScriptBuf, TxOut, Txid, XOnlyPublicKey};
 
 /// The height that made-up rounds take as the tip.
@@ -57,6 +58,7 @@ impl Coin {
 pub struct Forge {
     terms: Terms,
     bonded: Keypair,
+    nonce: Option<SecretKey>,
 }
 
 impl Default for Forge {
@@ -76,6 +78,7 @@ impl Default for Forge {
         Self {
             terms: Terms { network, keys, timing: Timing::recommended(network) },
             bonded: key("bonded"),
+            nonce: None,
         }
     }
 }
@@ -83,7 +86,7 @@ impl Default for Forge {
 impl Forge {
     /// Takes over a running operator's bonded key. Returns nothing outside regtest.
     pub fn new(terms: Terms, bonded: Keypair) -> Option<Self> {
-        (terms.network == Network::Regtest).then_some(Self { terms, bonded })
+        (terms.network == Network::Regtest).then_some(Self { terms, bonded, nonce: None })
     }
 
     /// The Ark's terms.
@@ -93,7 +96,25 @@ impl Forge {
 
     /// Signs any digest with the bonded key.
     pub fn sign_digest(&self, digest: [u8; 32]) -> Signature {
-        crypto::sign(&self.bonded, digest)
+        let chosen = self.nonce.and_then(|nonce| self.sign_with_nonce(nonce, digest));
+        chosen.unwrap_or_else(|| crypto::sign(&self.bonded, digest))
+    }
+
+    /// Uses this nonce for every later signature, which gives the key away.
+    pub fn fix_nonce(&mut self, nonce: SecretKey) {
+        self.nonce = Some(nonce);
+    }
+
+    /// BIP 340's s = k + e·d. It fails for one digest in 2^128.
+    fn sign_with_nonce(&self, nonce: SecretKey, digest: [u8; 32]) -> Option<Signature> {
+        let even = |secret: SecretKey| match secret.x_only_public_key(&SECP) {
+            (x, Parity::Even) => (secret, x.serialize()),
+            (x, Parity::Odd) => (secret.negate(), x.serialize()),
+        };
+        let ((k, r), (d, p)) = (even(nonce), even(self.bonded.secret_key()));
+        let e = Scalar::from_be_bytes(tagged_hash("BIP0340/challenge", &[&r, &p, &digest])).ok()?;
+        let s = d.mul_tweak(&e).ok()?.add_tweak(&k.into()).ok()?;
+        Signature::from_slice(&[r, s.secret_bytes()].concat()).ok()
     }
 
     /// Signs every collaborative input of `txs`.
@@ -125,11 +146,19 @@ impl Forge {
 
     /// An attempt at [`TIP`], funded by a made-up coin of `key("wallet")`.
     pub fn attempt(&self, participants: Vec<Participant>) -> Result<Attempt, Invalid> {
+        self.attempt_until(participants, TIP + self.terms.timing.lifetime + Blocks::new(4))
+    }
+
+    /// Likewise, with any expiry.
+    pub fn attempt_until(
+        &self,
+        participants: Vec<Participant>,
+        expiry: Height,
+    ) -> Result<Attempt, Invalid> {
         let change = ScriptBuf::new_p2tr(&SECP, public(&key("wallet")), None);
         let coin = TxOut { value: Amount::from_int_btc(1_000), script_pubkey: change.clone() };
         let fee_rate = FeeRate::BROADCAST_MIN;
         let funding = Funding { coins: vec![(made_up_outpoint(), coin)], change, fee_rate };
-        let expiry = TIP + self.terms.timing.lifetime + Blocks::new(4);
         Attempt::new(&self.terms, Salt::random(), expiry, participants, &funding)
     }
 
@@ -197,7 +226,20 @@ impl Forge {
             .map(|(to, sats)| VtxoSpec::fresh(*to, Amount::from_sat(*sats)))
             .collect();
         let draft = TransferDraft::new(&self.terms, public(owner), &vtxos, &specs)?;
-        let transfer = draft.complete(&self.terms, owner, &self.sign(draft.transactions())?)?;
+        self.cosign(owner, inputs, &specs, &self.sign(draft.transactions())?)
+    }
+
+    /// Adds the owner's signatures to those that an operator has given for a payment.
+    pub fn cosign(
+        &self,
+        owner: &Keypair,
+        inputs: &[&Coin],
+        outputs: &[VtxoSpec],
+        signatures: &[Signature],
+    ) -> Result<Vec<Coin>, Invalid> {
+        let vtxos: Vec<_> = inputs.iter().map(|coin| coin.vtxo).collect();
+        let draft = TransferDraft::new(&self.terms, public(owner), &vtxos, outputs)?;
+        let transfer = draft.complete(&self.terms, owner, signatures)?;
         let tip = Arc::new(Step::Transfer(transfer).verify(&self.terms, vtxos)?);
         let ancestors = || inputs.iter().flat_map(|coin| coin.history.steps());
         let history = VerifiedHistory::assemble(&self.terms, tip, |txid| {

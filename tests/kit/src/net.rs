@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use arktower_api::member::{Activity, ActivityKind, ActivityStatus};
 use arktower_daemon::{Endpoint, Overrides, Role};
 use arktower_devnet::{Control, Flood, Options, Regtest};
@@ -15,7 +15,7 @@ use tempfile::TempDir;
 
 use crate::chain::{Chain, ChainKind};
 use crate::node::Node;
-use crate::wait_for;
+use crate::{Wires, wait_for};
 
 const NAMES: [&str; 6] = ["Alice", "Bob", "Carol", "Dave", "Erin", "Frank"];
 /// No story takes this many blocks.
@@ -65,6 +65,7 @@ pub struct Net {
     /// The tip before the wallets were funded.
     pub birthday: Height,
     flood: Mutex<Option<Flood>>,
+    wires: Option<Wires>,
     backend: Chain,
     _folder: TempDir,
 }
@@ -108,7 +109,9 @@ impl Net {
     ) -> Result<Self> {
         members.iter_mut().try_for_each(Node::wait_until_up)?;
         let (terms, birthday, flood) = (operator.terms()?, chain.height()?, Mutex::new(None));
-        let net = Self { members, operator, chain, terms, birthday, flood, backend, _folder };
+        let wires = None;
+        let net =
+            Self { members, operator, chain, terms, birthday, flood, wires, backend, _folder };
         net.sync()?;
         Ok(net)
     }
@@ -128,6 +131,17 @@ impl Net {
     /// The embedded chain, to stop and start it.
     pub fn regtest(&mut self) -> Result<&mut Regtest> {
         self.backend.regtest()
+    }
+
+    /// Puts [`Wires`] between the members. It must come before their first instance.
+    pub fn lay_wires(&mut self) -> Result<()> {
+        self.wires = Some(Wires::lay(&mut self.members)?);
+        self.sync()
+    }
+
+    /// The links among the members.
+    pub fn wires(&self) -> Result<&Wires> {
+        self.wires.as_ref().context("no wires were laid")
     }
 
     /// The members that are running.

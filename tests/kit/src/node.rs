@@ -2,6 +2,8 @@
 
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::{Context, Result};
 use arktower_api::member::{Activity, ActivityKind};
@@ -19,7 +21,10 @@ pub struct Node {
     exe: PathBuf,
     folder: PathBuf,
     flags: Vec<String>,
+    launcher: Vec<String>,
     process: Option<Process>,
+    /// The latest process's id.
+    pub(crate) pid: Arc<AtomicU32>,
     is_paused: bool,
     client: Client,
 }
@@ -57,7 +62,9 @@ impl Node {
             exe: exe.into(),
             folder: root.join(name.to_lowercase()),
             flags: settings.iter().map(|setting| format!("--set={setting}")).collect(),
+            launcher: Vec::new(),
             process: None,
+            pid: Arc::default(),
             is_paused: false,
             client: Client::new("http://127.0.0.1:0", ""),
         };
@@ -68,7 +75,10 @@ impl Node {
     fn spawn(&mut self) -> Result<()> {
         let args: Vec<_> =
             ["run"].into_iter().chain(self.flags.iter().map(String::as_str)).collect();
-        self.process = Some(Process::spawn(&self.exe, &self.folder, &args, &self.log())?);
+        let process =
+            Process::spawn_under(&self.launcher, &self.exe, &self.folder, &args, &self.log())?;
+        self.pid.store(process.id(), Ordering::Relaxed);
+        self.process = Some(process);
         Ok(())
     }
 
@@ -91,6 +101,19 @@ impl Node {
     /// Overrides a setting, as `section.key=value`, from the next start on.
     pub fn set(&mut self, setting: &str) {
         self.flags.push(format!("--set={setting}"));
+    }
+
+    /// Runs it under a command such as `env` or `nsenter`, from the next start on.
+    pub fn launch_with(&mut self, launcher: &[&str]) {
+        self.launcher = launcher.iter().map(|word| (*word).to_owned()).collect();
+    }
+
+    /// The most memory that its process has had resident, in bytes.
+    pub fn peak_memory(&self) -> Result<u64> {
+        let pid = self.pid.load(Ordering::Relaxed);
+        let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+        Ok(peak.context("the process has ended")?.trim().parse::<u64>()? << 10)
     }
 
     /// Shuts it down cleanly.

@@ -45,6 +45,15 @@ impl Node {
         Ok(received.find(|activity| activity.txids.contains(&txid)))
     }
 
+    /// Waits until a received payment is held back for `reason`, and fails if it is accepted.
+    pub fn held_back(&self, txid: Txid, reason: &str) -> Result<()> {
+        wait_for(&format!("{} to hold a payment back for {reason}", self.name()), || {
+            let Some(payment) = self.received(txid)? else { return Ok(None) };
+            ensure!(payment.status != ActivityStatus::Accepted, "it is accepted");
+            Ok(payment.reason.filter(|why| why.code == reason).map(drop))
+        })
+    }
+
     /// Waits for the verdict on a received payment. A receipt that a slow machine has only delayed
     /// is waited for.
     pub fn verdict(&self, txid: Txid) -> Result<Activity> {
@@ -100,6 +109,21 @@ impl Net {
 
     /// Has every running member join an instance, and mines until its collateral is k deep.
     pub fn fund_instance(&self, request: &NewInstance) -> Result<Instance> {
+        let id = self.sign_instance(request)?;
+        let is_active =
+            |instance: &Instance| instance.id == id && instance.state == InstanceState::Active;
+        self.mine_until("the collateral", || {
+            for member in self.running() {
+                if !member.status()?.instances.iter().any(is_active) {
+                    return Ok(None);
+                }
+            }
+            Ok(self.operator.operator().instances()?.into_iter().find(is_active))
+        })
+    }
+
+    /// Has every running member apply, and returns the instance's id once its collateral is sent.
+    pub(crate) fn sign_instance(&self, request: &NewInstance) -> Result<String> {
         let api = self.operator.operator();
         for member in self.running() {
             if !member.status()?.joined {
@@ -111,7 +135,7 @@ impl Net {
             Ok((applicants >= self.running().count()).then_some(()))
         })?;
         api.set_up_instance(request)?;
-        let id = wait_for("the instance's setup", || {
+        wait_for("the instance's setup", || {
             let progress = api.status()?.setup.context("no setup is running")?;
             match progress.phase {
                 SetupPhase::Failed => bail!("the setup failed: {progress:?}"),
@@ -121,16 +145,6 @@ impl Net {
                 _ => {}
             }
             Ok(progress.instance.filter(|_| progress.phase == SetupPhase::Done))
-        })?;
-        let is_active =
-            |instance: &Instance| instance.id == id && instance.state == InstanceState::Active;
-        self.mine_until("the collateral", || {
-            for member in self.running() {
-                if !member.status()?.instances.iter().any(is_active) {
-                    return Ok(None);
-                }
-            }
-            Ok(api.instances()?.into_iter().find(is_active))
         })
     }
 

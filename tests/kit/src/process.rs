@@ -1,5 +1,6 @@
 //! A child process that cannot outlive its owner.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -15,8 +16,21 @@ pub(crate) struct Process {
 impl Process {
     /// Runs `arktower --data FOLDER ARGS`, appending its output to `log`.
     pub(crate) fn spawn(exe: &Path, folder: &Path, args: &[&str], log: &Path) -> Result<Self> {
+        Self::spawn_under(&[], exe, folder, args, log)
+    }
+
+    /// Likewise, through a `launcher` that replaces itself with the program.
+    pub(crate) fn spawn_under(
+        launcher: &[String],
+        exe: &Path,
+        folder: &Path,
+        args: &[&str],
+        log: &Path,
+    ) -> Result<Self> {
         let output = File::options().create(true).append(true).open(log)?;
-        let mut command = Command::new(exe);
+        let mut words = launcher.iter().map(OsStr::new).chain([exe.as_os_str()]);
+        let mut command = Command::new(words.next().unwrap_or_default());
+        command.args(words);
         // The pipe closes however the owner dies, and the child then stops by itself.
         command.arg("--data").arg(folder).args(args).arg("--until-stdin-closes");
         command.stdin(Stdio::piped()).stdout(output.try_clone()?).stderr(output);
@@ -28,6 +42,10 @@ impl Process {
         }
         let child = command.spawn().with_context(|| format!("cannot run {}", exe.display()))?;
         Ok(Self { child, log: log.to_owned() })
+    }
+
+    pub(crate) fn id(&self) -> u32 {
+        self.child.id()
     }
 
     pub(crate) fn check_alive(&mut self) -> Result<()> {

@@ -1,42 +1,26 @@
 //! A member in league with the operator, or against it.
 
-use anyhow::{Context, Result};
-use arktower_daemon::Endpoint;
-use arktower_dispute::{Blueprint, Cover};
+use anyhow::{Context, Result, bail};
+use arktower_dispute::{Accusation, Blueprint, Cover, Step};
 use arktower_forge::{Coin, Forge};
-use arktower_gossip::Peer;
+use arktower_gossip::{Command, Config, Event, Peer, Tag};
 use arktower_member::Holdings;
-use arktower_protocol::bonded::BondedSignature;
-use arktower_protocol::crypto::{self, SECP, Salt, public};
+use arktower_protocol::bonded::{BondedSignature, DoubleSign};
+use arktower_protocol::crypto::{SECP, Salt, public};
 use arktower_protocol::keychain::{KeyRole, Keychain};
-use arktower_protocol::output::{Lock, leaf_hash};
-use arktower_protocol::units::Blocks;
+use arktower_protocol::manifest::Manifest;
+use arktower_protocol::messages::member::{Broadcast, MemberRequest, Receipt};
+use arktower_protocol::messages::{Page, Request, Response};
+use arktower_protocol::onchain::OutputState;
+use arktower_protocol::output::Lock;
+use arktower_protocol::units::{Blocks, Height};
 use arktower_protocol::virtual_tx::{Accountable, SignedTx};
 use arktower_protocol::vtxo::{Vtxo, VtxoSpec};
-use bitcoin::absolute::LockTime;
-use bitcoin::hashes::Hash;
+use arktower_protocol::wire::Signed;
 use bitcoin::key::Keypair;
-use bitcoin::sighash::{Annex, Prevouts, SighashCache};
-use bitcoin::transaction::Version;
-use bitcoin::{
-    Amount, OutPoint, ScriptBuf, TapSighashType, Transaction, TxIn, TxOut, XOnlyPublicKey,
-};
+use bitcoin::{Amount, Transaction, TxOut, XOnlyPublicKey};
 
-use crate::{Net, Node, Voice, wait_for};
-
-/// How a theft tries to look unlike anything that the dispute program can verify.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Disguise {
-    /// One input and one output.
-    Plain,
-    /// An annex, which changes the sighash's length.
-    Annex,
-    /// So many inputs of padding before the real one.
-    Padded(usize),
-    /// An explicit sighash type, which the leaf forbids.
-    SighashAll,
-}
+use crate::{Net, Node, Reflex, Voice, silence, wait_for};
 
 /// A batch with one VTXO, which the puppet and the operator can spend in any other way too.
 #[derive(Clone)]
@@ -83,14 +67,56 @@ impl Puppet {
         self.cover.as_ref().context("the puppet is in no instance")
     }
 
-    /// Joins the gossip network, connected to `listeners` only.
+    /// The manifest of its latest instance.
+    pub fn manifest(&self) -> Result<&Manifest> {
+        Ok(self.cover()?.instance().manifest())
+    }
+
+    /// Joins the gossip network, connected to `listeners` only, and answers nobody.
     pub fn connect(&self, net: &Net, listeners: &[&Node]) -> Result<Voice> {
-        let peer =
-            |node: &Node| Ok::<Peer, anyhow::Error>(Endpoint::read(node.folder())?.peer.parse()?);
-        let listeners = listeners.iter().map(|node| Ok(peer(node)?.key)).collect::<Result<_>>()?;
-        let nowhere = Peer { key: arktower_gossip::peer_key(&Salt::random().0), addresses: vec![] };
-        let operator = peer(&net.operator).unwrap_or(nowhere);
-        Voice::connect(&self.keychain, self.cover()?.instance().manifest(), listeners, operator)
+        self.connect_with(net, listeners, silence())
+    }
+
+    /// Likewise, but answers by `reflex`.
+    pub fn connect_with(&self, net: &Net, listeners: &[&Node], reflex: Reflex) -> Result<Voice> {
+        let voice = self.voice(net, reflex)?;
+        voice.join(listeners.iter().map(|node| node.peer()).collect::<Result<_>>()?)?;
+        Ok(voice)
+    }
+
+    /// A voice under the member's identity, which has dialled no member yet.
+    pub fn voice(&self, net: &Net, reflex: Reflex) -> Result<Voice> {
+        let nowhere = || Peer {
+            key: arktower_gossip::peer_key(&Salt::random().0),
+            addresses: vec!["/ip4/127.0.0.1/tcp/0".into()],
+        };
+        let operator = Some(net.operator.peer().unwrap_or_else(|_| nowhere()));
+        let seed = arktower_daemon::network_seed(&self.keychain)?;
+        Voice::start(Config { seed, listen: Vec::new(), operator }, reflex)
+    }
+
+    /// Signs a receipt for every payment, conflicting or not, and says that its log is empty.
+    pub fn abet(&self) -> Reflex {
+        let (terms, key) = (*self.forge.terms(), self.key);
+        Box::new(move |event| match event {
+            Event::Broadcast {
+                author,
+                message: Broadcast::Payment { history, wants_receipts: true },
+                ..
+            } => {
+                let payment = history.verify(&terms, |_| None).ok()?.tip().txid();
+                let receipt = Signed::new(terms.id(), &key, Receipt { payment });
+                let request = Request::Member(MemberRequest::Receipt(receipt));
+                Some(Command::Request { tag: Tag(0), to: *author, request })
+            }
+            Event::Request {
+                ticket, request: Request::Member(MemberRequest::CatchUp(_)), ..
+            } => {
+                let response = Response::CatchUp(Page { items: vec![], next: 0, complete: true });
+                Some(Command::Respond { ticket: *ticket, response })
+            }
+            _ => None,
+        })
     }
 
     /// Tells `recipient` alone of a payment, and waits until it has arrived.
@@ -109,9 +135,18 @@ impl Puppet {
 
     /// Puts a batch on chain that no round made.
     pub fn private_batch(&self, net: &Net, amount: Amount) -> Result<PrivateBatch> {
+        self.private_batch_until(net, amount, net.chain.height()? + net.terms.timing.lifetime)
+    }
+
+    /// Likewise, with any expiry.
+    pub fn private_batch_until(
+        &self,
+        net: &Net,
+        amount: Amount,
+        expiry: Height,
+    ) -> Result<PrivateBatch> {
         let (terms, key) =
             (self.forge.terms(), Keypair::from_seckey_slice(&SECP, &Salt::random().0)?);
-        let expiry = net.chain.height()? + terms.timing.lifetime;
         let lock = Lock::expiring(terms, public(&key), expiry);
         let outpoint = net.chain.fund(&lock.script_pubkey(), amount)?;
         net.mine(terms.timing.confirmations)?;
@@ -128,61 +163,6 @@ impl Puppet {
         })
     }
 
-    /// Where thefts pay.
-    pub fn loot(&self) -> ScriptBuf {
-        ScriptBuf::new_p2tr(&SECP, public(&self.key), None)
-    }
-
-    /// Spends `output`, whose holder is `holder`, to [`Puppet::loot`]. Only a miner can take this.
-    pub fn steal(
-        &self,
-        net: &Net,
-        (output, holder): (&Accountable, &Keypair),
-        disguise: Disguise,
-    ) -> Result<Transaction> {
-        let mut spent = Vec::new();
-        if let Disguise::Padded(inputs) = disguise {
-            let padding =
-                TxOut { value: Amount::from_sat(1_000), script_pubkey: ScriptBuf::new_p2a() };
-            let txid = net.chain.fund_many(&vec![padding.clone(); inputs])?.compute_txid();
-            spent.extend(
-                (0..).take(inputs).map(|vout| (OutPoint::new(txid, vout), padding.clone())),
-            );
-        }
-        let index = spent.len();
-        spent.push((output.outpoint, output.output()));
-        let (outpoints, prevouts): (Vec<_>, Vec<_>) = spent.into_iter().unzip();
-        let input = outpoints
-            .into_iter()
-            .map(|previous_output| TxIn { previous_output, ..TxIn::default() });
-        let mut tx = Transaction {
-            version: Version::TWO,
-            lock_time: LockTime::ZERO,
-            input: input.collect(),
-            output: vec![TxOut { value: output.amount, script_pubkey: self.loot() }],
-        };
-        let annex = (disguise == Disguise::Annex).then_some(&b"\x50 a disguise"[..]);
-        let digest = |kind| {
-            let leaf = Some((leaf_hash(output.lock.together()), u32::MAX));
-            let (prevouts, annex) = (Prevouts::All(&prevouts), annex.map(Annex::new).transpose()?);
-            let digest =
-                SighashCache::new(&tx).taproot_signature_hash(index, &prevouts, annex, leaf, kind);
-            Ok::<_, anyhow::Error>(digest?.to_byte_array())
-        };
-        let (default, all) = (digest(TapSighashType::Default)?, digest(TapSighashType::All)?);
-        let operator = self.forge.sign_digest(default);
-        let mut items =
-            output.lock.witness_together(&operator, &crypto::sign(holder, default)).to_vec();
-        if disguise == Disguise::SighashAll {
-            items[1] = [&self.forge.sign_digest(all).serialize()[..], &[TapSighashType::All as u8]]
-                .concat();
-        }
-        let witness = &mut tx.input[index].witness;
-        *witness = items.into();
-        annex.into_iter().for_each(|annex| witness.push(annex));
-        Ok(tx)
-    }
-
     /// The Claim and the Assert of an accusation that passes off two of the operator's honest
     /// signatures as being on one leaf.
     pub fn false_accusation(&self) -> Result<[Transaction; 2]> {
@@ -197,6 +177,31 @@ impl Puppet {
         let blueprint = Blueprint::new(self.forge.terms().keys.bonded);
         let trace = blueprint.program().trace(pair);
         Ok(self.cover()?.claim_and_assert(&blueprint, &self.keychain, &trace)?.map(|step| step.tx))
+    }
+
+    /// Signs its largest VTXO over twice, and tells nobody.
+    pub fn double_sign(&self) -> Result<DoubleSign> {
+        let sign = || {
+            let coin = self.coins.first().context("the puppet has no VTXO")?;
+            let paid = self.sign_over(coin, public(&self.key))?;
+            paid.history.tip().bonded().last().copied().context("a payment is signed")
+        };
+        Ok(DoubleSign::verify(self.forge.terms().keys.bonded, [sign()?, sign()?])?)
+    }
+
+    /// Its Slash, which is valid once its Assert is t_d deep.
+    pub fn slash(&self, net: &Net) -> Result<Transaction> {
+        let (cover, tip) = (self.cover()?, net.chain.height()?);
+        // The accuser signs it for a chain on which the stake is that deep.
+        let confirmations = self.manifest()?.instance.disprove_window;
+        let deep = OutputState::Confirmed { output: TxOut::NULL, confirmations, spender: None };
+        let states = vec![deep; cover.outpoints().len()];
+        let mut accusation = Accusation::new(&self.double_sign()?, true, tip);
+        let blueprint = Blueprint::new(self.forge.terms().keys.bonded);
+        match cover.step(&blueprint, &self.keychain, &mut accusation, tip, &states)? {
+            Step::Broadcast(slash) => Ok(slash.tx),
+            other => bail!("the accuser gives no Slash: {other:?}"),
+        }
     }
 }
 

@@ -60,6 +60,16 @@ impl Applicant {
         Ok(Self { terms, offer, entry, hashes })
     }
 
+    /// Enrols with one-time keys that were made elsewhere, as any member can. Its Assert then needs
+    /// their preimages in place of those that the keychain gives.
+    pub fn with_one_time_keys(mut self, bp: &Blueprint, keys: Vec<u8>) -> Result<Self> {
+        if keys != self.entry.one_time_keys {
+            self.entry.one_time_keys = keys;
+            self.hashes = Scripts::new(bp, &self.terms, &self.entry)?.hashes();
+        }
+        Ok(self)
+    }
+
     /// The enrolment.
     pub fn reply(&self) -> SetupReply {
         SetupReply::Enrol { offer: self.offer.id, member: self.entry.clone() }

@@ -1,7 +1,15 @@
 //! Named attacks on unmodified nodes. Each fails unless the promises that it tries all hold.
 
+mod accusers;
+mod checks;
+mod clock;
+mod disputes;
+mod floods;
+mod lies;
+mod links;
 mod network;
 mod payments;
+mod requests;
 mod thefts;
 mod users;
 
@@ -41,13 +49,27 @@ struct Stage {
     boarders: &'static [usize],
     /// The instance's Δ, if there is an instance.
     delta_ms: Option<u32>,
+    quorum: Option<u16>,
     has_fees: bool,
+    has_wires: bool,
+    /// More settings of the operator's own section.
+    operator: &'static [&'static str],
+    /// A program that must be installed.
+    needs: Option<&'static str>,
 }
 
 impl Stage {
     /// For a [`Plot`](crate::Plot).
-    const PLOT: Self =
-        Self { members: 3, boarders: &[ALICE, CAROL], delta_ms: Some(DELTA_MS), has_fees: false };
+    const PLOT: Self = Self {
+        members: 3,
+        boarders: &[ALICE, CAROL],
+        delta_ms: Some(DELTA_MS),
+        quorum: None,
+        has_fees: false,
+        has_wires: false,
+        operator: &[],
+        needs: None,
+    };
 
     /// For a drill that must get two messages into one window, on a busy machine too.
     const SLOW: Self = Self { delta_ms: Some(SLOW_DELTA_MS), ..Self::PLOT };
@@ -55,9 +77,14 @@ impl Stage {
     fn build(self, exe: &Path) -> Result<Net> {
         let mut layout = brief_layout(exe, self.members);
         layout.operator.retain(|setting| !self.has_fees || !setting.contains("_fee_"));
-        let net = plain_ark(&layout, self.boarders)?;
+        layout.operator.extend(self.operator.iter().map(|setting| format!("operator.{setting}")));
+        let mut net = plain_ark(&layout, self.boarders)?;
+        if self.has_wires {
+            net.lay_wires()?;
+        }
         if self.delta_ms.is_some() {
-            net.set_up_instance(&NewInstance { delta_ms: self.delta_ms, ..instance() })?;
+            let Self { delta_ms, quorum, .. } = self;
+            net.set_up_instance(&NewInstance { delta_ms, quorum, ..instance() })?;
         }
         Ok(net)
     }
@@ -65,7 +92,10 @@ impl Stage {
 
 /// Every drill.
 pub fn all() -> impl Iterator<Item = &'static Drill> {
-    [payments::DRILLS, thefts::DRILLS, users::DRILLS, network::DRILLS].into_iter().flatten()
+    let by_operator = [payments::DRILLS, thefts::DRILLS, disputes::DRILLS, lies::DRILLS];
+    let by_users = [users::DRILLS, requests::DRILLS, accusers::DRILLS];
+    let on_network = [network::DRILLS, links::DRILLS, floods::DRILLS, clock::DRILLS];
+    by_operator.into_iter().chain(by_users).chain(on_network).flatten()
 }
 
 /// How a drill ended.
@@ -99,6 +129,14 @@ pub struct Party {
 }
 
 impl Drill {
+    /// A program that it needs, and that is not installed.
+    pub fn lacks(&self) -> Option<&'static str> {
+        let path = std::env::var_os("PATH").unwrap_or_default();
+        let is_there =
+            |program: &str| std::env::split_paths(&path).any(|dir| dir.join(program).is_file());
+        self.stage.needs.filter(|program| !is_there(program))
+    }
+
     /// Plays it with the program at `exe`. An error means that the honest Ark did not start.
     pub fn run(&self, exe: &Path) -> Result<Outcome> {
         let mut net = self.stage.build(exe)?;

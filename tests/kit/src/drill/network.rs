@@ -6,7 +6,9 @@ use anyhow::{Result, bail, ensure};
 use arktower_api::member::{ActivityKind, ActivityStatus};
 use arktower_protocol::history::{History, Step};
 use arktower_protocol::messages::member::Broadcast;
+use arktower_protocol::vtxo::VtxoSpec;
 
+use super::checks::*;
 use super::{Drill, SLOW_DELTA_MS, Stage};
 use crate::story::*;
 use crate::{Net, Plot, wait_for};
@@ -25,6 +27,20 @@ pub(super) const DRILLS: &[Drill] = &[
         attack: "pays a member that was offline when the same VTXO was paid to another",
         stage: Stage { members: 5, ..Stage::PLOT },
         play: late_joiner,
+    },
+    Drill {
+        name: "joins-after-conflict",
+        promises: "P3 P4",
+        attack: "pays a sound VTXO to a member that was offline when a conflict was published",
+        stage: Stage::PLOT,
+        play: joins_after_conflict,
+    },
+    Drill {
+        name: "late-replay",
+        promises: "P3",
+        attack: "sends a payment again after its recipient has spent it and restarted",
+        stage: Stage::PLOT,
+        play: late_replay,
     },
     Drill {
         name: "junk-and-replay",
@@ -56,7 +72,8 @@ fn paused_in_window(net: &mut Net) -> Result<()> {
     std::thread::sleep(2 * Duration::from_millis(SLOW_DELTA_MS.into()));
     plot.net.members[BOB].pause(false)?;
     let verdict = plot.net.members[BOB].verdict(to_bob.vtxo.outpoint.txid)?;
-    expect(&verdict, ActivityStatus::Rejected, Some("conflict"))
+    expect(&verdict, ActivityStatus::Rejected, Some("conflict"))?;
+    holds(&plot.net.members[BOB], sat(0))
 }
 
 fn late_joiner(net: &mut Net) -> Result<()> {
@@ -72,6 +89,48 @@ fn late_joiner(net: &mut Net) -> Result<()> {
     plot.puppet.deliver(plot.net, bob, &to_bob)?;
     expect(&bob.verdict(to_bob.vtxo.outpoint.txid)?, ActivityStatus::Rejected, Some("conflict"))?;
     plot.slashed().map(drop)
+}
+
+fn joins_after_conflict(net: &mut Net) -> Result<()> {
+    let plot = Plot::new(net)?;
+    let [twice, sound] = plot.split()?;
+    let pair = [plot.sign_to(&twice, ALICE)?, plot.sign_to(&twice, ALICE)?];
+    let to_bob = plot.sign_to(&sound, BOB)?;
+    plot.net.members[BOB].kill();
+    let alice = &plot.net.members[ALICE];
+    let voice = plot.puppet.connect(plot.net, &[alice])?;
+    voice.announce(pair.iter().map(|coin| &coin.history))?;
+    wait_for("the evidence", || Ok(alice.status()?.double_sign))?;
+
+    // The puppet's receipt makes up Bob's quorum, and its log says nothing.
+    plot.net.members[BOB].start()?;
+    let bob = &plot.net.members[BOB];
+    wait_for("Bob to catch up", || Ok(bob.peers()?.into_iter().find(|peer| peer.caught_up)))?;
+    let voice = plot.puppet.connect_with(plot.net, &[bob], plot.puppet.abet())?;
+    voice.announce([&to_bob.history])?;
+    expect(&bob.verdict(id(&to_bob))?, ActivityStatus::Pending, Some("operator_cheated"))?;
+    let allowance = if plot.slashed()?.name() == bob.name() { plot.allowance()? } else { 0 };
+    ends_with(plot.net, bob, 500_000 + allowance)
+}
+
+fn late_replay(net: &mut Net) -> Result<()> {
+    let carol = crate::Customer::take_over(net, CAROL)?;
+    let (halves, bob) = (carol.split(&carol.puppet.coins[0], 2)?, net.members[BOB].status()?.key);
+    let pay =
+        |coin| anyhow::Ok(carol.pay(&[coin], &[VtxoSpec::fresh(bob, BOARDED / 2)])?.remove(0));
+    let first = pay(&halves[0])?;
+    carol.puppet.deliver(net, &net.members[BOB], &first)?;
+    accepts(&net.members[BOB], &first)?;
+    offboard_all(net, &net.members[BOB])?;
+    net.members[BOB].start()?;
+
+    // The second payment shows that the replays before it have been read.
+    let (bob, second) = (&net.members[BOB], pay(&halves[1])?);
+    let voice = carol.puppet.connect(net, &[&net.members[ALICE], bob])?;
+    voice.announce([&first.history, &first.history, &second.history])?;
+    accepts(bob, &second)?;
+    ensure!(bob.activities(ActivityKind::Receive)?.len() == 2, "Bob has credited a replay");
+    leaves_with(net, BOB, BOARDED)
 }
 
 fn payment(history: History) -> Broadcast {

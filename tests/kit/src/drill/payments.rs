@@ -1,14 +1,15 @@
 //! The operator and an accomplice try to have a bad payment accepted.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use arktower_api::member::ActivityStatus;
 use arktower_protocol::virtual_tx::TxKind;
 
+use super::checks::*;
 use super::{Drill, SLOW_DELTA_MS, Stage};
 use crate::story::*;
-use crate::{Disguise, Net, Plot, Puppet};
+use crate::{Disguise, Net, Plot, Puppet, wait_for};
 
 const fn twice(
     name: &'static str,
@@ -20,8 +21,12 @@ const fn twice(
 
 pub(super) const DRILLS: &[Drill] = &[
     twice("two-recipients", "signs one VTXO over to two members at once", at_once),
-    twice("two-recipients-at-delta", "does so Δ apart", |net| apart(net, SLOW_DELTA_MS)),
-    twice("two-recipients-at-two-delta", "does so 2Δ apart", |net| apart(net, 2 * SLOW_DELTA_MS)),
+    twice("two-recipients-before-delta", "does so 0.9Δ apart", |net| apart(net, 9)),
+    twice("two-recipients-at-delta", "does so Δ apart", |net| apart(net, 10)),
+    twice("two-recipients-after-delta", "does so 1.1Δ apart", |net| apart(net, 11)),
+    twice("two-recipients-before-two-delta", "does so 1.9Δ apart", |net| apart(net, 19)),
+    twice("two-recipients-at-two-delta", "does so 2Δ apart", |net| apart(net, 20)),
+    twice("two-recipients-after-two-delta", "does so 2.1Δ apart", |net| apart(net, 21)),
     Drill {
         name: "over-capacity",
         promises: "P3",
@@ -74,17 +79,21 @@ fn at_once(net: &mut Net) -> Result<()> {
     Ok(())
 }
 
-/// The first may be accepted or not, as the machine's timing has it. The second never is.
-fn apart(net: &mut Net, ms: u32) -> Result<()> {
+/// The second is never accepted. Nor is the first, if its recipient knew of both within 2Δ.
+fn apart(net: &mut Net, tenths: u32) -> Result<()> {
     let plot = Plot::new(net)?;
     let (alice, bob) = (&plot.net.members[ALICE], &plot.net.members[BOB]);
     let [first, second] = [plot.sign_to(plot.coin()?, ALICE)?, plot.sign_to(plot.coin()?, BOB)?];
     let voice = plot.puppet.connect(plot.net, &[alice, bob])?;
+    let (delta, start) = (Duration::from_millis(SLOW_DELTA_MS.into()), Instant::now());
     voice.announce([&first.history])?;
-    std::thread::sleep(Duration::from_millis(ms.into()));
+    std::thread::sleep(delta * tenths / 10);
     voice.announce([&second.history])?;
+    wait_for("Alice to see both", || Ok(alice.status()?.double_sign))?;
+    let knew_in_time = start.elapsed() < 2 * delta;
     expect(&bob.verdict(second.vtxo.outpoint.txid)?, ActivityStatus::Rejected, Some("conflict"))?;
     let accepted = alice.verdict(first.vtxo.outpoint.txid)?.status == ActivityStatus::Accepted;
+    ensure!(!(accepted && knew_in_time), "Alice has not waited 2Δ");
     let allowance = if plot.slashed()?.name() == alice.name() { plot.allowance()? } else { 0 };
     ends_with(plot.net, alice, allowance + if accepted { 1_000_000 } else { 0 })
 }
@@ -103,7 +112,8 @@ fn over_capacity(net: &mut Net) -> Result<()> {
             Some("over_capacity"),
         )?;
     }
-    Ok(())
+    holds(victims[0], BOARDED)?;
+    holds(victims[1], sat(0))
 }
 
 fn matured_vtxo(net: &mut Net) -> Result<()> {

@@ -6,6 +6,8 @@ use arktower_protocol::crypto;
 use arktower_protocol::keychain::KeyRole;
 use arktower_protocol::limits::DUST;
 use arktower_protocol::units::Blocks;
+use bitcoin::TapSighashType as Kind;
+use bitcoin::secp256k1::{SecretKey, constants};
 
 use super::{Drill, Stage};
 use crate::story::*;
@@ -20,7 +22,15 @@ const fn theft(
 }
 
 pub(super) const DRILLS: &[Drill] = &[
-    theft("annex", "mines a hidden conflict that carries an annex", annex),
+    theft("hidden-conflict", "has a miner confirm a conflict that nobody has seen", |net| {
+        hidden(net, Disguise::Plain)
+    }),
+    theft("annex", "gives that conflict an annex", |net| hidden(net, Disguise::Annex)),
+    theft("padded-inputs", "pads it with 2,000 inputs", |net| hidden(net, Disguise::Padded(2_000))),
+    theft("holder-sighash", "has the accomplice sign none of its other inputs or outputs", |net| {
+        hidden(net, Disguise::HolderSighash(Kind::NonePlusAnyoneCanPay))
+    }),
+    theft("chosen-nonces", "signs the payment with the nonce 1, and the theft with ½", nonces),
     theft(
         "restructured-tree",
         "spends the batch otherwise, behind 300 inputs of padding",
@@ -29,7 +39,7 @@ pub(super) const DRILLS: &[Drill] = &[
     theft("forfeit", "mines a forfeit of a VTXO that was paid on", forfeit),
     theft(
         "other-sighash",
-        "signs the conflict with a type that the dispute cannot read",
+        "signs the conflict with each type that the dispute cannot read",
         other_sighash,
     ),
     theft("mempool-conflict", "sends the conflict through the mempool", mempool_conflict),
@@ -42,12 +52,24 @@ pub(super) const DRILLS: &[Drill] = &[
     theft("never-slash", "has a puppet assert the truth first, and never slash", never_slash),
 ];
 
-fn annex(net: &mut Net) -> Result<()> {
+fn hidden(net: &mut Net, disguise: Disguise) -> Result<()> {
     let plot = Plot::new(net)?;
-    plot.mine_theft(&plot.pay_bob(plot.coin()?)?, Disguise::Annex)?;
+    plot.mine_theft(&plot.pay_bob(plot.coin()?)?, disguise)?;
     plot.avenged(BOB)?;
     ensure!(plot.net.members[ALICE].confirmed("claim")?.is_empty(), "Alice accused for nothing");
     Ok(())
+}
+
+fn nonces(net: &mut Net) -> Result<()> {
+    let mut plot = Plot::new(net)?;
+    plot.puppet.forge.fix_nonce(SecretKey::from_slice(&constants::ONE)?);
+    let paid = plot.pay_bob(plot.coin()?)?;
+    // Its point has an x of only 166 bits.
+    let half = "7fffffffffffffffffffffffffffffff5d576e7357a4501ddfe92f46681b20a1";
+    plot.puppet.forge.fix_nonce(half.parse()?);
+    ensure!(plot.puppet.forge.sign_digest([0; 32])[..11] == [0; 11], "the nonce is not ½");
+    plot.mine_theft(&paid, Disguise::Plain)?;
+    plot.avenged(BOB)
 }
 
 fn restructured_tree(net: &mut Net) -> Result<()> {
@@ -79,12 +101,17 @@ fn forfeit(net: &mut Net) -> Result<()> {
 fn other_sighash(net: &mut Net) -> Result<()> {
     let plot = Plot::new(net)?;
     let paid = plot.pay_bob(plot.coin()?)?;
-    let refusal =
-        plot.mine_theft(&paid, Disguise::SighashAll).err().context("a block took the theft")?;
-    ensure!(
-        refusal.to_string().contains("script"),
-        "the block failed for another reason: {refusal}"
-    );
+    let whole = [Kind::Default, Kind::All, Kind::None, Kind::Single];
+    let partial =
+        [Kind::AllPlusAnyoneCanPay, Kind::NonePlusAnyoneCanPay, Kind::SinglePlusAnyoneCanPay];
+    for kind in whole.into_iter().chain(partial) {
+        let refusal = plot.mine_theft(&paid, Disguise::Sighash(kind)).err();
+        let refusal = refusal.with_context(|| format!("a block took the theft with {kind}"))?;
+        ensure!(
+            refusal.to_string().contains("script"),
+            "the block failed for another reason: {refusal}"
+        );
+    }
     let bob = &plot.net.members[BOB];
     exit_all(bob)?;
     ends_with(plot.net, bob, 1_000_000)

@@ -1,15 +1,14 @@
 //! Users against an honest operator.
 
 use anyhow::{Result, ensure};
-use arktower_api::InstanceState;
 use arktower_api::member::ActivityStatus;
 use arktower_api::operator::Balance;
-use arktower_forge::Coin;
 use arktower_protocol::units::Blocks;
 use arktower_protocol::virtual_tx::TxKind;
 use bitcoin::consensus::encode::deserialize_hex;
 use bitcoin::{Amount, Transaction};
 
+use super::checks::*;
 use super::{Drill, Stage};
 use crate::story::*;
 use crate::{Layout, Net, Puppet};
@@ -33,7 +32,13 @@ pub(super) const DRILLS: &[Drill] = &[
         name: "hostage",
         promises: "P2",
         attack: "merges two batches, and exits with the younger input once the older is swept",
-        stage: Stage { members: 2, boarders: &[ALICE], delta_ms: None, has_fees: true },
+        stage: Stage {
+            members: 2,
+            boarders: &[ALICE],
+            delta_ms: None,
+            has_fees: true,
+            ..Stage::PLOT
+        },
         play: hostage,
     },
 ];
@@ -51,23 +56,8 @@ fn all_accuse(net: &mut Net) -> Result<()> {
     let window = api.instances()?.remove(0).disprove_window;
     ensure!(net.chain.height()?.since(asserted) < window, "a Disprove came after t_d");
     net.mine(window)?;
-    ensure!(api.instances()?.remove(0).state == InstanceState::Active, "the collateral is gone");
-    Ok(())
-}
-
-/// What a member holds now, kept for later.
-fn copy_coins(net: &mut Net, member: usize) -> Result<Vec<Coin>> {
-    let coins = Puppet::take_over(net, member)?.coins;
-    net.members[member].start()?;
-    Ok(coins)
-}
-
-/// Mines until `probe` finds the operator's answer, which must come within t_u.
-fn answered<T>(net: &Net, what: &str, probe: impl FnMut() -> Result<Option<T>>) -> Result<()> {
-    let start = net.chain.height()?;
-    net.mine_until(what, probe)?;
-    ensure!(net.chain.height()?.since(start) < net.terms.timing.exit_delay, "{what} came too late");
-    Ok(())
+    is_unharmed(net)?;
+    owes(net, BOARDED * 3)
 }
 
 fn spam(net: &mut Net) -> Result<()> {
