@@ -70,4 +70,32 @@ mod tests {
             }));
         }
     }
+
+    #[test]
+    fn a_nibble_comes_off_at_every_shift() {
+        for (shift, nibble) in [4, 8, 12, 16].into_iter().flat_map(|s| (0..16).map(move |n| (s, n)))
+        {
+            assert!(runs(|m| {
+                for rest in [0, 1, (1 << shift) - 1] {
+                    take_nibble(m.run(&[Int(nibble << shift | rest)]), shift, 1, 0);
+                    let parts = m.top_items();
+                    assert_eq!(parts.map(Item::value), [nibble, rest]);
+                    pin(m, &parts);
+                }
+            }));
+        }
+    }
+
+    #[test]
+    fn every_two_strings_of_three_digits_compare_as_numbers_do() {
+        let digits = |n: i32| [n % 3, n / 3 % 3, n / 9];
+        for (a, b) in (0..27).flat_map(|a| (0..27).map(move |b| (a, b))) {
+            assert!(runs(|m| {
+                let [x, y] = [a, b].map(|n| digits(n).map(|digit| m.run(&[Int(digit)]).top()));
+                let verdicts = [equal(m, &x, &y), below(m, x.into_iter().zip(digits(b)))];
+                assert_eq!(verdicts.map(Item::value), [a == b, a < b].map(i32::from));
+                pin(m, &verdicts);
+            }));
+        }
+    }
 }

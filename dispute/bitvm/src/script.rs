@@ -127,3 +127,65 @@ pub(crate) fn times(factor: u32) -> Vec<Op> {
     ops.extend(keeps_operand.then_some(Nip));
     ops
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Op::*;
+    use super::*;
+    use crate::testing::{pin, runs};
+
+    const MAX: i32 = i32::MAX;
+    /// Both sides of each change in a number's encoding.
+    const EDGES: [i32; 15] =
+        [-MAX, -32_768, -128, -127, -2, -1, 0, 1, 16, 17, 127, 128, 32_768, 1 << 23, MAX];
+
+    /// Hints come from the machine's model, so it must agree with Core on each opcode.
+    #[test]
+    fn each_opcode_does_what_its_name_says_in_core_and_in_the_model() {
+        type Native = fn(i64, i64) -> i64;
+        let natives: [(&[Op], Native); 13] = [
+            (&[Add], |a, b| a + b),
+            (&[Sub], |a, b| a - b),
+            (&[Increment], |_, b| b + 1),
+            (&[Decrement], |_, b| b - 1),
+            (&[Negate], |_, b| -b),
+            (&[Abs], |_, b| b.abs()),
+            (&[Not], |_, b| (b == 0).into()),
+            (&[And], |a, b| (a != 0 && b != 0).into()),
+            (&[Or], |a, b| (a != 0 || b != 0).into()),
+            (&[Equal], |a, b| (a == b).into()),
+            (&[Greater], |a, b| (a > b).into()),
+            (&[AtLeast], |a, b| (a >= b).into()),
+            (&[Int(128), Within], |a, b| (b..128).contains(&a).into()),
+        ];
+        for (ops, native) in natives {
+            for (a, b) in EDGES.into_iter().flat_map(|a| EDGES.map(|b| (a, b))) {
+                let expected = native(a.into(), b.into());
+                let fits = expected.abs() <= MAX.into();
+                let passes = runs(|m| {
+                    let result = m.run(&[Int(a), Int(b)]).run(ops).top();
+                    assert!(!fits || i64::from(result.value()) == expected, "{a} {b} {ops:?}");
+                    m.run(&[Dup, EqualVerify]);
+                    if fits {
+                        m.run(&[Int(a), Int(b)]).run(ops).run(&[Int(expected as i32), EqualVerify]);
+                    }
+                });
+                // A result that has overflowed aborts the next opcode that reads it.
+                assert_eq!(passes, fits, "{a} {b} {ops:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn times_multiplies_up_to_the_largest_number() {
+        for factor in 1..=32 {
+            assert!(runs(|m| {
+                for a in [0, 1, -1, MAX / factor, -MAX / factor] {
+                    let product = m.run(&[Int(a)]).run(&times(factor as u32)).top();
+                    assert_eq!(product.value(), a * factor);
+                    pin(m, &[product]);
+                }
+            }));
+        }
+    }
+}

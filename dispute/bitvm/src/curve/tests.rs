@@ -1,6 +1,8 @@
 use k256::elliptic_curve::point::{AffineCoordinates, DecompressPoint};
 use k256::{AffinePoint, ProjectivePoint, Scalar};
 use num_bigint::{BigInt, Sign};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 
 use super::*;
 use crate::bounds::{Interval, MAX_OPERAND, prove};
@@ -59,6 +61,32 @@ fn edge_points_lift_add_and_compress_as_in_k256() {
                 expect_sum(m, sum, third, end);
             }));
         }
+    }
+}
+
+/// Points that the curve's endomorphism relates share their y.
+#[test]
+fn a_slope_of_zero_adds() {
+    for a in points().into_iter().map(ProjectivePoint::from) {
+        let b = a.endomorphism();
+        assert!(runs(|m| {
+            let (first, second) = (constant(m, a), constant(m, b));
+            expect_sum(m, first.into(), second, a + b);
+        }));
+    }
+}
+
+#[test]
+fn random_points_add_as_in_k256() {
+    let mut rng = ChaCha8Rng::seed_from_u64(2);
+    for _ in 0..50 {
+        let [a, b, c] = [(); 3].map(|()| multiple(rng.random()));
+        assert!(runs(|m| {
+            let first = lift(m, &x_of(a.to_affine()), a.to_affine().y_is_odd().unwrap_u8());
+            let second = constant(m, b);
+            let (sum, third) = (first.add(m, second), constant(m, c));
+            expect_sum(m, sum, third, a + b + c);
+        }));
     }
 }
 
@@ -140,13 +168,15 @@ fn opposite_points_add_only_once_flagged() {
 
 #[test]
 fn every_value_selects_its_multiple() {
-    let bases = [3, 6, 12, 24, 48].map(multiple);
+    // As wide as the program's windows.
+    let bases = [3, 6, 12, 24, 48, 96, 192].map(multiple);
     for window in [Window::symmetric(&bases), Window::with_origin(multiple(1000), &bases)] {
-        for value in 0..32 {
+        for value in 0..128 {
             let point = ProjectivePoint::from(window.point(value));
             assert_eq!(point - window.point(0), multiple(3 * value as u64));
             assert!(runs(|m| {
-                let bits = [0, 1, 2, 3, 4].map(|bit| m.run(&[Int(value as i32 >> bit & 1)]).top());
+                let bits =
+                    [0, 1, 2, 3, 4, 5, 6].map(|bit| m.run(&[Int(value as i32 >> bit & 1)]).top());
                 let (start, entry) = (constant(m, multiple(500)), window.select(m, &bits));
                 expect_sum(m, start.into(), entry, point + multiple(500));
             }));

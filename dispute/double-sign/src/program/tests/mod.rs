@@ -1,6 +1,7 @@
 //! Bitcoin Core's interpreter judges every leaf here, and the native verdict must agree with it.
 
 mod encoding;
+mod mutations;
 mod signatures;
 mod soundness;
 mod weights;

@@ -1,7 +1,5 @@
 //! Nothing disproves a true trace, and something disproves every other.
 
-use arktower_bitvm::script::number;
-use bitcoin::script::read_scriptint_non_minimal;
 use bitcoin::secp256k1::constants::FIELD_SIZE;
 use k256::AffinePoint;
 use k256::elliptic_curve::point::DecompressPoint;
@@ -47,6 +45,42 @@ fn every_corrupted_value_is_disproved() {
             let lie = flipped(&trace, value, byte);
             assert!(disprove(&lie).is_some(), "{value}, byte {byte}");
         }
+    }
+}
+
+/// The true trace with one bit flipped, for each digit of each value.
+fn each_digit_flipped() -> impl Iterator<Item = (String, Trace)> {
+    let trace = true_trace();
+    let digits = Value::all().flat_map(|value| {
+        (0..value.width().digits(trace.get(value)).len()).map(move |digit| (value, digit))
+    });
+    Vec::from_iter(digits).into_iter().map(move |(value, digit)| {
+        let mut values = trace.values().to_vec();
+        let bytes = &mut values[value.index()];
+        // The 65th digit is a flag, of which only the lowest bit exists.
+        let at = bytes.len() - 1 - digit / 2;
+        bytes[at] ^= 1 << (4 * (digit % 2) + digit / 2 % 4);
+        (format!("{value}, digit {digit}"), Trace::from_values(values).unwrap())
+    })
+}
+
+#[test]
+#[ignore = "`make soundness` runs it"]
+fn every_corrupted_digit_is_disproved() {
+    let lies =
+        each_digit_flipped().inspect(|(name, lie)| assert!(disprove(lie).is_some(), "{name}"));
+    assert_eq!(lies.count(), 1_450);
+}
+
+#[test]
+fn every_value_is_disproved_at_both_ends_of_its_range() {
+    let trace = true_trace();
+    for (value, fill) in Value::all().flat_map(|value| [(value, 0), (value, 0xff)]) {
+        let mut bytes = vec![fill; value.width().bytes()];
+        bytes[0] &= if bytes.len() == 33 { 1 } else { 0xff };
+        let mut lie = trace.clone();
+        lie.set(value, &bytes);
+        assert_eq!(disprove(&lie).is_some(), lie != trace, "{value}, all {fill}");
     }
 }
 
@@ -123,45 +157,6 @@ fn an_unreduced_output_is_wrong() {
     assert_eq!(satisfiable(&PROGRAM, &trace, [leaf].into_iter()), [leaf]);
 }
 
-const MUTATIONS: usize = 9;
-
-/// Changes an item's value, sign, range, encoding or length, or takes it out, or doubles it.
-fn mutated(items: &Items, at: usize, kind: usize) -> Items {
-    let mut items = items.clone();
-    let value = read_scriptint(&items[at]).unwrap_or(1) as i32;
-    match kind {
-        0 => items[at] = number(value + 1),
-        1 => items[at] = number(-value),
-        2 => items[at] = number(value + (1 << 24)),
-        3 => items[at] = number(value + 256),
-        4 => items[at] = padded(&items[at], 4),
-        5 => items[at] = padded(&items[at], 5),
-        6 => items[at] = vec![0x80],
-        7 => _ = items.remove(at),
-        _ => items.insert(at, items[at].clone()),
-    }
-    items
-}
-
-#[test]
-fn no_mutated_witness_disproves_a_true_trace() {
-    let signed = publish(&true_trace());
-    let mut rng = ChaCha8Rng::seed_from_u64(2);
-    for leaf in Leaf::all() {
-        let script = PROGRAM.disprove_script(leaf, &KEYS);
-        let items = PROGRAM.disprove_witness(leaf, &signed);
-        let hints = PROGRAM.bodies[&leaf.check()].hints().len();
-        for kind in 0..MUTATIONS {
-            let digit = hints + 3 * rng.random_range(0..(items.len() - hints) / 3);
-            let hint = (hints > 0).then(|| rng.random_range(0..hints));
-            for at in [digit, digit + 1, digit + 2].into_iter().chain(hint) {
-                let items = mutated(&items, at, kind);
-                assert!(!accepts(&script, &items), "{leaf}: item {at}, kind {kind}");
-            }
-        }
-    }
-}
-
 #[test]
 fn padding_every_number_changes_no_verdict() {
     let trace = true_trace();
@@ -177,32 +172,6 @@ fn padding_every_number_changes_no_verdict() {
             }
             let passes = accepts(&PROGRAM.disprove_script(leaf, &KEYS), &items);
             assert_eq!(passes, leaf.refutes(&PROGRAM, &trace), "{leaf}");
-        }
-    }
-}
-
-/// Against a false trace the verdict is true whatever the sum comes to. So a mutation that a leaf
-/// overlooks shows here, where against a true trace it might only fail for another reason.
-#[test]
-fn a_leaf_passes_only_with_the_same_numbers() {
-    let mut rng = ChaCha8Rng::seed_from_u64(3);
-    let signed = publish(&flipped(&true_trace(), Value::Of(0, Part::R), 0));
-    let leaf = leaf(0, Check::Sum(CHUNKS - 1));
-    let script = PROGRAM.disprove_script(leaf, &KEYS);
-    let items = PROGRAM.disprove_witness(leaf, &signed);
-    let hints = PROGRAM.bodies[&leaf.check()].hints().len();
-    let read = |item: &[u8]| read_scriptint_non_minimal(item).ok();
-    // Hints come in runs of 13 limbs and a quotient.
-    let some_hints = [0, 12, 13, 14, 28, 41, hints - 28, hints - 2, hints - 1];
-    let digit = hints + 3 * rng.random_range(0..(items.len() - hints) / 3);
-    for at in some_hints.into_iter().chain(digit..digit + 3) {
-        for kind in 0..MUTATIONS {
-            let changed = mutated(&items, at, kind);
-            let is_number = at != digit && at != digit + 1;
-            let same_number =
-                changed.len() == items.len() && read(&changed[at]) == read(&items[at]);
-            let same = changed == items || (is_number && same_number);
-            assert_eq!(accepts(&script, &changed), same, "item {at}, kind {kind}");
         }
     }
 }
