@@ -109,6 +109,8 @@ pub(crate) struct Node {
     pub(crate) enrolment: Enrolment,
     pub(crate) recovery: Option<Recovery>,
     pub(crate) next_watch: Instant,
+    /// The tip at the last pass over the coins.
+    pub(crate) watched_at: Height,
     /// After a failed request, the node starts no swap of its own before this height.
     pub(crate) swaps_rest_until: Height,
     /// What the fee reserve must be able to publish.
@@ -159,6 +161,7 @@ impl Node {
             enrolment: Enrolment::default(),
             recovery: None,
             next_watch: now,
+            watched_at: Height::default(),
             swaps_rest_until: Height::default(),
             exits: Load::default(),
             going_rate: FeeRate::BROADCAST_MIN,

@@ -1,7 +1,7 @@
 //! The other members: who is connected, and with whom the ledger has caught up.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arktower_protocol::manifest::{Manifest, PeerKey};
 
@@ -16,7 +16,8 @@ pub(crate) struct Link {
 }
 
 #[derive(Default)]
-pub(crate) struct Peers(BTreeMap<PeerKey, Link>);
+/// The links, and until when each member that has sent junk is shunned.
+pub(crate) struct Peers(BTreeMap<PeerKey, Link>, BTreeMap<PeerKey, Instant>);
 
 impl Peers {
     pub(crate) fn get(&self, peer: PeerKey) -> Option<&Link> {
@@ -38,6 +39,19 @@ impl Peers {
     /// A broadcast may have been missed.
     pub(crate) fn handle_gap(&mut self) {
         self.0.values_mut().for_each(|link| (link.caught_up, link.asked) = (false, false));
+    }
+
+    pub(crate) fn shun(&mut self, peer: PeerKey, until: Instant) {
+        self.1.insert(peer, until);
+    }
+
+    /// Whether to skip a payment that `author` has broadcast. If so, its log must be read again.
+    pub(crate) fn skips(&mut self, author: PeerKey, now: Instant) -> bool {
+        let is_shunned = self.1.get(&author).is_some_and(|until| now < *until);
+        if is_shunned {
+            self.0.entry(author).and_modify(|link| (link.caught_up, link.asked) = (false, false));
+        }
+        is_shunned
     }
 
     pub(crate) fn behind(&self) -> Vec<PeerKey> {

@@ -7,6 +7,7 @@ use arktower_gossip::Command;
 use arktower_ledger::Window;
 use arktower_ledger::acceptance::{self, Reason};
 use arktower_protocol::history::{VerifiedHistory, VerifiedStep};
+use arktower_protocol::limits::DUST;
 use arktower_protocol::messages::member::Broadcast;
 use arktower_protocol::units::Blocks;
 use arktower_protocol::vtxo::Vtxo;
@@ -24,6 +25,8 @@ pub(crate) const RECEIVED: Table<Txid, ActivityId> = Table::new("received");
 
 /// Windows open at once. Later payments wait their turn.
 const MAX_OPEN_WINDOWS: usize = 1_000;
+/// Steps in all its coins' histories, from which on a node is choosy about more.
+const MAX_HELD_STEPS: usize = 20_000;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(30);
 
@@ -95,6 +98,10 @@ impl Node {
     pub(crate) fn credit(&mut self, step: &VerifiedStep, history: VerifiedHistory) -> Result<()> {
         let me = self.me;
         let vtxos = || step.outputs().iter().filter(|vtxo| vtxo.spec.owner == me);
+        if !self.has_room(vtxos(), &history)? {
+            tracing::warn!(txid = %step.txid(), "passing over a payment that is not worth its memory");
+            return Ok(());
+        }
         let amount = vtxos().map(|vtxo| vtxo.spec.amount).sum();
         let (id, entry) = self.journal.begin(ActivityKind::Receive, amount);
         entry.txids.push(step.txid());
@@ -112,6 +119,28 @@ impl Node {
         self.expect(step.txid());
         // The same step may come again before this turn ends.
         self.commit()
+    }
+
+    /// Each coin holds its history in memory, and the operator can forge histories for nothing. So a
+    /// node that holds many takes only those that the chain bears out, and that pay for their length.
+    fn has_room<'a>(
+        &self,
+        mut vtxos: impl Iterator<Item = &'a Vtxo>,
+        history: &VerifiedHistory,
+    ) -> Result<bool> {
+        let held: usize = self.coins.values().map(|coin| coin.history.steps().len()).sum();
+        if held < MAX_HELD_STEPS {
+            return Ok(true);
+        }
+        let (least, first) =
+            (DUST * history.steps().len() as u64, OutPoint::new(history.tip().txid(), 0));
+        let is_false = || {
+            let path = history.locate(first, |at| self.chain.outputs(at));
+            path.is_ok_and(|path| path.lost.is_some())
+        };
+        Ok(vtxos.all(|vtxo| vtxo.spec.amount >= least)
+            && !self.ledger.conflicts(history)?
+            && !is_false())
     }
 
     /// Lines up a payment for a window.

@@ -20,6 +20,11 @@ use crate::outbox::Topic;
 
 /// A peer refuses until it has stored the manifest, which is a matter of moments.
 const CATCH_UP_RETRY: Duration = Duration::from_millis(250);
+/// An invalid history can cost a thousand signature checks, and the network's own penalty comes only
+/// after all that is queued. So its author's next ones go unread for this long.
+const SHUN: Duration = Duration::from_secs(10);
+/// Invalid entries after which the rest of a page goes unread.
+const MAX_BAD_ENTRIES: usize = 3;
 
 impl Node {
     pub(crate) fn handle_broadcast(
@@ -28,10 +33,15 @@ impl Node {
         author: PeerKey,
         message: Broadcast,
     ) -> Result<()> {
+        if matches!(message, Broadcast::Payment { .. }) && self.peers.skips(author, self.now) {
+            self.outbox.push(Command::Validate { ticket, verdict: Verdict::Ignore });
+            return Ok(());
+        }
         let verdict = match self.take_broadcast(author, message) {
             Ok(verdict) => verdict,
             Err(Fault::Passing(error)) => {
                 tracing::warn!(%error, "a member broadcast something invalid");
+                self.peers.shun(author, self.now + SHUN);
                 Verdict::Reject
             }
             Err(fatal) => return Err(fatal),
@@ -185,14 +195,23 @@ impl Node {
     pub(crate) fn handle_page(&mut self, peer: PeerKey, response: Option<Response>) -> Result<()> {
         self.rest(Topic::CatchUp(peer), CATCH_UP_RETRY);
         let Some(Response::CatchUp(page)) = response else { return Ok(()) };
+        let mut bad = 0;
         for item in page.items {
             // One bad entry must not hide those behind it.
             let taken = self.take_logged(item);
+            bad += usize::from(taken.is_err());
             self.tolerate(taken)?;
+            if bad == MAX_BAD_ENTRIES {
+                self.rest(Topic::CatchUp(peer), SHUN);
+                return Ok(());
+            }
         }
         if self.cursors.get(&peer).copied().unwrap_or(0) != page.next {
             self.cursors.insert(peer, page.next);
             self.outbox.wake(Topic::CatchUp(peer));
+        }
+        if bad > 0 {
+            self.rest(Topic::CatchUp(peer), SHUN);
         }
         if page.complete {
             self.peers.handle_log_end(peer);

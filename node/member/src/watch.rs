@@ -23,7 +23,13 @@ pub(crate) type Untouched = BTreeMap<OutPoint, OutputState>;
 impl Node {
     pub(crate) fn watch_coins(&mut self, tip: Height) -> Result<()> {
         let mut untouched = Untouched::new();
-        for outpoint in self.coins.keys().copied().collect::<Vec<_>>() {
+        // Only a block brings a lost coin back, and a forged one is costly to look up. A payment
+        // that is being judged is looked up for its verdict.
+        let is_new_tip = std::mem::replace(&mut self.watched_at, tip) != tip;
+        let is_due =
+            |coin: &Coin| is_new_tip || !(coin.lost || coin.standing == Standing::Checking);
+        let due = self.coins.iter().filter(|(_, coin)| is_due(coin)).map(|(at, _)| *at);
+        for outpoint in due.collect::<Vec<_>>() {
             // One coin's trouble must not leave the others unwatched.
             let watched = self.watch_coin(outpoint, tip, &mut untouched);
             self.tolerate(watched)?;
