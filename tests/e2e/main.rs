@@ -17,6 +17,8 @@ mod formats;
 mod guides;
 mod handover;
 mod instances;
+mod limits;
+mod namespaces;
 mod page;
 mod shop;
 mod upkeep;

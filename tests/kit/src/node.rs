@@ -108,14 +108,6 @@ impl Node {
         self.launcher = launcher.iter().map(|word| (*word).to_owned()).collect();
     }
 
-    /// The most memory that its process has had resident, in bytes.
-    pub fn peak_memory(&self) -> Result<u64> {
-        let pid = self.pid.load(Ordering::Relaxed);
-        let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-        Ok(peak.context("the process has ended")?.trim().parse::<u64>()? << 10)
-    }
-
     /// Shuts it down cleanly.
     pub fn stop(&mut self) -> Result<()> {
         self.process.take().map_or(Ok(()), Process::stop)

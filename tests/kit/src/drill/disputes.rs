@@ -97,13 +97,13 @@ fn pinned_slash(net: &mut Net) -> Result<()> {
     let refusal = refusal.context("a child of 20,000 vB was relayed")?.to_string();
     ensure!(refusal.contains("TRUC"), "the large child failed for another reason: {refusal}");
     let child = net.chain.send(&pin(puppet, &slash, 1_000)?)?;
-    net.mine(ONE)?;
-    let is_parked = net.chain.confirmed(child)?.is_none();
-    ensure!(is_parked && net.members[BOB].confirmed("slash")?.is_empty(), "nothing was pinned");
-    let pinned = net.chain.height()?;
-    plot.slashed()?;
-    let took = net.chain.height()?.since(pinned);
-    ensure!(took <= net.terms.timing.margin + ONE, "the pin held for {took} blocks");
+    // No gap in a block lets the pin in, so it goes only if Bob outbids it.
+    let deadline = ripe + ONE * 2 + net.terms.timing.margin;
+    while net.chain.mempool()?.contains(&child) {
+        ensure!(net.chain.mine_empty(ONE)? <= deadline, "the pin has held for the whole margin");
+        net.sync()?;
+        std::thread::sleep(std::time::Duration::from_millis(300));
+    }
     plot.avenged(BOB)
 }
 

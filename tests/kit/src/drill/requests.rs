@@ -174,7 +174,8 @@ fn abort_payment(net: &mut Net) -> Result<()> {
 }
 
 fn abort_round(net: &mut Net) -> Result<()> {
-    let steps: [(usize, fn(&RoundReply) -> bool); 3] = [
+    type IsLast = fn(&RoundReply) -> bool;
+    let steps: [(usize, IsLast); 3] = [
         (BOB, |reply| matches!(reply, RoundReply::Nonces(..))),
         (CAROL, |reply| matches!(reply, RoundReply::Partials(..))),
         (DAVE, |reply| matches!(reply, RoundReply::Authorise(..))),
