@@ -17,7 +17,7 @@ use crate::Ledger;
 use crate::ledger::sortable;
 
 /// Entries read for one page, so that serving or taking it does not hold up live payments.
-const PAGE_ENTRIES: usize = 64;
+const PAGE_ENTRIES: usize = arktower_protocol::limits::MAX_PAGE_ITEMS;
 
 const LOG: Table<[u8; 8], Entry> = Table::new("log");
 const END: Table<(), u64> = Table::new("log-end");

@@ -164,7 +164,9 @@ impl VerifiedStep {
 
 /// Steps, parents first. The last is the one that the history is about.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct History(pub Vec<Step>);
+pub struct History(
+    #[serde(deserialize_with = "crate::wire::at_most::<_, _, MAX_HISTORY_TXS>")] pub Vec<Step>,
+);
 
 /// A hash of a list of whole steps, in their order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -26,6 +26,10 @@ pub const MAX_MOVES: usize = MAX_ROUND_LEAVES / MAX_INPUTS;
 pub const MAX_DEPTH: u16 = 200;
 /// Transactions in one history, a shared tree node counting once for each path through it.
 pub const MAX_HISTORY_TXS: usize = 512;
+/// Entries in one page of a log, an inbox or a list of holdings.
+pub const MAX_PAGE_ITEMS: usize = 64;
+/// Characters of a peer's refusal that are shown or stored.
+pub const MAX_REASON_CHARS: usize = 500;
 /// Members of one instance.
 pub const MAX_MEMBERS: usize = 128;
 /// Bytes of a broadcast or a request. The largest valid history fits.

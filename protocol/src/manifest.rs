@@ -66,6 +66,7 @@ pub struct Member {
     /// Its identity on the network.
     pub peer: PeerKey,
     /// Multiaddresses at which it listens; none if it only dials out.
+    #[serde(deserialize_with = "crate::wire::at_most::<_, _, MAX_ADDRESSES>")]
     pub addresses: Vec<String>,
     /// Its bond.
     pub bond: OutPoint,

@@ -1,9 +1,12 @@
 //! The encoding of messages: a version byte, then postcard. Also messages that a key signs.
 
+use std::fmt;
+use std::marker::PhantomData;
+
 use bitcoin::XOnlyPublicKey;
 use bitcoin::key::Keypair;
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::de::{DeserializeOwned, Error, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::Invalid;
 use crate::crypto::{self, Signature, tagged_hash};
@@ -52,6 +55,35 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8], limit: usize) -> Result<T, Wire
         Some((version, _)) => Err(WireError::Version(*version)),
         None => Err(WireError::Malformed),
     }
+}
+
+/// Reads a list of at most `N` items. It is for items that can take far more memory than bytes, and
+/// so must be counted before they are built.
+pub(crate) fn at_most<'de, D: Deserializer<'de>, T: Deserialize<'de>, const N: usize>(
+    input: D,
+) -> Result<Vec<T>, D::Error> {
+    struct List<T, const N: usize>(PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>, const N: usize> Visitor<'de> for List<T, N> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            write!(f, "at most {N} items")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
+            let mut list = Vec::with_capacity(items.size_hint().unwrap_or(0).min(N));
+            while let Some(item) = items.next_element()? {
+                if list.len() == N {
+                    return Err(Error::invalid_length(N + 1, &self));
+                }
+                list.push(item);
+            }
+            Ok(list)
+        }
+    }
+
+    input.deserialize_seq(List::<T, N>(PhantomData))
 }
 
 /// The bytes that hashes and signatures cover. They do not change with the wire version.

@@ -123,7 +123,7 @@ impl Node {
 
     /// Each coin holds its history in memory, and the operator can forge histories for nothing. So a
     /// node that holds many takes only those that the chain bears out, and that pay for their length.
-    fn has_room<'a>(
+    pub(crate) fn has_room<'a>(
         &self,
         mut vtxos: impl Iterator<Item = &'a Vtxo>,
         history: &VerifiedHistory,

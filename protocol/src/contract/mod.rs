@@ -106,6 +106,7 @@ pub struct Contract {
     /// Makes its leaves unlike any other output's.
     pub salt: Salt,
     /// Its paths, at least one of each [`Way`].
+    #[serde(deserialize_with = "crate::wire::at_most::<_, _, MAX_PATHS>")]
     pub paths: Vec<Path>,
 }
 

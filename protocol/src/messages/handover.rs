@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Refusal;
 use crate::crypto::Salt;
+use crate::limits::MAX_MOVES;
 use crate::round::handover::{Arrival, Landing, Move};
 use crate::round::{Nonces, Partials, Proposal, TreeSignatures};
 use crate::terms::ArkId;
@@ -15,7 +16,9 @@ pub enum HostStep {
     /// The new owners have yet to answer.
     Wait,
     /// It has failed because of these moves, each named by its index.
-    LeftOut(Vec<(u16, Refusal)>),
+    LeftOut(
+        #[serde(deserialize_with = "crate::wire::at_most::<_, _, MAX_MOVES>")] Vec<(u16, Refusal)>,
+    ),
     /// Every new owner has its path.
     Landed(Box<Landing>),
 }

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::bonded::BondedSignature;
 use crate::history::History;
+use crate::manifest::MAX_ADDRESSES;
 use crate::wire::{Signed, Statement};
 
 /// A message for every member.
@@ -53,5 +54,7 @@ pub enum MemberRequest {
     /// Asks for what the peer has seen, from this cursor on.
     CatchUp(u64),
     /// Says where the sender listens now, in place of what the manifest says.
-    Addresses(Vec<String>),
+    Addresses(
+        #[serde(deserialize_with = "crate::wire::at_most::<_, _, MAX_ADDRESSES>")] Vec<String>,
+    ),
 }

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::limits::{MAX_PAGE_ITEMS, MAX_REASON_CHARS};
+
 pub mod handover;
 pub mod member;
 pub mod operator;
@@ -44,6 +46,7 @@ pub enum Response {
     /// Some of a user's unspent VTXOs.
     Holdings {
         /// Each with its history.
+        #[serde(deserialize_with = "crate::wire::at_most::<_, _, MAX_PAGE_ITEMS>")]
         vtxos: Vec<(bitcoin::OutPoint, crate::history::History)>,
         /// Where to go on, if there are more.
         next: Option<bitcoin::OutPoint>,
@@ -56,8 +59,10 @@ pub enum Response {
 
 /// Part of a numbered log.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(bound(deserialize = "T: Deserialize<'de>"))]
 pub struct Page<T> {
     /// The entries, oldest first.
+    #[serde(deserialize_with = "crate::wire::at_most::<_, _, MAX_PAGE_ITEMS>")]
     pub items: Vec<T>,
     /// The cursor to ask for next. The first is 0.
     pub next: u64,
@@ -67,12 +72,17 @@ pub struct Page<T> {
 
 /// Why a request had no effect.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[error("{}", .reason.escape_debug().to_string().replace("\\'", "'"))]
+#[error("{}", printable(.reason))]
 pub struct Refusal {
     /// What the sender can do about it.
     pub kind: RefusalKind,
     /// The cause and the remedy, for a person. It is a peer's text: never trust or execute it.
     pub reason: String,
+}
+
+fn printable(text: &str) -> String {
+    let short: String = text.chars().take(MAX_REASON_CHARS).collect();
+    short.escape_debug().to_string().replace("\\'", "'")
 }
 
 impl Refusal {

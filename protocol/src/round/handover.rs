@@ -54,6 +54,7 @@ pub struct Plan {
     /// The old Ark.
     pub from: ArkId,
     /// The VTXOs to make.
+    #[serde(deserialize_with = "crate::wire::at_most::<_, _, MAX_MOVES>")]
     pub moves: Vec<Move>,
     /// The old operator's coins, all spent by a taproot key path.
     pub coins: Vec<(OutPoint, TxOut)>,
@@ -185,6 +186,7 @@ pub struct Landing {
     /// The successor's fee.
     pub fee: Option<TxOut>,
     /// One for each move, in order.
+    #[serde(deserialize_with = "crate::wire::at_most::<_, _, MAX_MOVES>")]
     pub arrivals: Vec<Signed<Arrival>>,
 }
 

@@ -52,6 +52,7 @@ pub struct RoundRequest {
     /// The value of each new VTXO, all for the signer.
     pub vtxos: Vec<Amount>,
     /// Outputs to put on chain.
+    #[serde(deserialize_with = "crate::wire::at_most::<_, _, MAX_OUTPUTS>")]
     pub exits: Vec<TxOut>,
     /// A VTXO to get in the successor's Ark, in place of any other output.
     pub handover: Option<handover::Move>,

@@ -71,11 +71,15 @@ impl Node {
         {
             return;
         }
+        let is_funder = step.sender() == Some(self.me);
+        if !is_funder && !self.has_room([vtxo].into_iter(), history).is_ok_and(|room| room) {
+            return tracing::warn!(at = %vtxo.outpoint, "passing over a contract that is not worth its memory");
+        }
         let exit = self.own_paths(contract, Way::Unilateral).find(|(_, it)| it.is_opened_by(&[]));
         let held = Held {
             contract: contract.clone(),
             vtxo: *vtxo,
-            is_funder: step.sender() == Some(self.me),
+            is_funder,
             is_claimed: false,
             exit: exit.map(|(index, _)| (index, Vec::new())),
             asked: None,

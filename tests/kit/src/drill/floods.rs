@@ -10,7 +10,7 @@ use arktower_forge::{Coin, key, made_up_outpoint};
 use arktower_gossip::{Command, Event, PublishError, RequestError};
 use arktower_protocol::crypto::SECP;
 use arktower_protocol::history::History;
-use arktower_protocol::limits::{MAX_HISTORY_TXS, MAX_INPUTS, MAX_OUTPUTS};
+use arktower_protocol::limits::{MAX_HISTORY_TXS, MAX_INPUTS, MAX_OUTPUTS, MAX_PAGE_ITEMS};
 use arktower_protocol::messages::member::{Broadcast, MemberRequest, Receipt};
 use arktower_protocol::messages::operator::OperatorRequest;
 use arktower_protocol::messages::{Page, RefusalKind, Request, Response};
@@ -100,7 +100,7 @@ fn endless_log(net: &mut Net) -> Result<()> {
     let reflex = Box::new(move |event: &Event| match event {
         Event::Request { ticket, request: Request::Member(MemberRequest::CatchUp(_)), .. } => {
             let next = pages.fetch_add(1, Relaxed) + 1;
-            let items = vec![junk.clone(); 64];
+            let items = vec![junk.clone(); MAX_PAGE_ITEMS];
             let response = Response::CatchUp(Page { items, next, complete: false });
             Some(Command::Respond { ticket: *ticket, response })
         }
