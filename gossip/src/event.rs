@@ -51,7 +51,7 @@ pub enum Event {
         /// The request.
         request: Request,
     },
-    /// The one result of a [`Command::Request`].
+    /// The one result of a [`Command::Request`]. A receipt, which needs no answer, may have none.
     Response {
         /// The command's tag.
         tag: Tag,

@@ -24,10 +24,12 @@ mod allowance;
 mod barrier;
 mod codec;
 mod driver;
+mod envelope;
 mod event;
 mod gate;
 mod limits;
 mod network;
+mod notes;
 mod peer;
 mod stack;
 #[cfg(test)]

@@ -29,6 +29,11 @@ pub(crate) const SMALL_BYTES: usize = 4 << 10;
 /// Room for all peers' requests being read and responses being written.
 pub(crate) const BUFFER_BYTES: usize = 256 << 20;
 
+/// Bytes of receipts that wait to be written to one member: about 2,000 receipts.
+pub(crate) const MAX_QUEUED_NOTE_BYTES: usize = 256 << 10;
+/// Members to which one member forwards a broadcast at once, which bounds what an author can make
+/// the others send.
+pub(crate) const MAX_FORWARDS: usize = 6;
 /// Broadcasts that wait to be written to one member.
 pub(crate) const MAX_QUEUED_BROADCASTS: usize = 2048;
 /// Gossipsub applies its limit to its read buffer, which holds a message, its envelope and the
@@ -66,5 +71,5 @@ pub(crate) const PING_TIMEOUT: Duration = Duration::from_secs(4);
 pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a broadcast may wait for its verdict, and then again in a member's queue.
 pub(crate) const BROADCAST_LIFETIME: Duration = Duration::from_secs(10);
-/// The time between Gossipsub's repairs of its mesh and offers of recent messages.
+/// The time between Gossipsub's offers of recent messages.
 pub(crate) const HEARTBEAT: Duration = Duration::from_millis(250);

@@ -21,6 +21,7 @@ use crate::limits::{
     MAX_FRAME_BYTES, MAX_QUEUED_BROADCASTS, MAX_REQUEST_STREAMS, MAX_STREAMS, PING_INTERVAL,
     PING_TIMEOUT, REQUEST_TIMEOUT,
 };
+use crate::notes::Notes;
 
 pub(crate) const REQUEST_PROTOCOL: StreamProtocol = StreamProtocol::new("/arktower/request/1");
 const GOSSIP_PROTOCOL: &str = "/arktower/gossip/1";
@@ -34,6 +35,7 @@ pub(crate) struct Stack {
     /// First, so that the others never prepare for a connection that it denies.
     pub(crate) gate: Gate,
     pub(crate) requests: request_response::Behaviour<Codec>,
+    pub(crate) notes: Notes,
     ping: ping::Behaviour,
 }
 
@@ -48,6 +50,7 @@ pub(crate) fn swarm(keypair: &Keypair, admission: Admission, codec: Codec) -> Sw
             [(REQUEST_PROTOCOL, ProtocolSupport::Full)],
             requests,
         ),
+        notes: Notes::default(),
         ping: ping::Behaviour::new(
             ping::Config::new().with_interval(PING_INTERVAL).with_timeout(PING_TIMEOUT),
         ),
@@ -90,6 +93,14 @@ fn gossip(keypair: &Keypair) -> Gossipsub {
         .validate_messages()
         .message_id_fn(message_id)
         .flood_publish(true)
+        // A mesh would send each member six more copies of what its author has just sent it. The
+        // driver forwards to those who need it, and the heartbeat's offers cover a link that is dead.
+        .mesh_outbound_min(0)
+        .mesh_n_low(0)
+        .mesh_n(0)
+        .mesh_n_high(0)
+        // Offers go to six members, and not to a share of all.
+        .gossip_factor(0.0)
         .max_transmit_size(MAX_FRAME_BYTES)
         .max_publish_messages(1)
         .max_control_messages_sent(MAX_CONTROL_IDS)

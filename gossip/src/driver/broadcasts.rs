@@ -7,11 +7,13 @@ use arktower_protocol::messages::member::Broadcast;
 use arktower_protocol::wire::{self, WireError};
 use libp2p::PeerId;
 use libp2p::gossipsub::{self, MessageAcceptance, MessageId, TopicHash};
+use rand::seq::IteratorRandom;
 use tokio::time::Instant;
 
 use super::Driver;
 use crate::allowance::Allowances;
-use crate::limits::{BROADCAST_LIFETIME, INBOUND, OUTBOUND, REJECTIONS};
+use crate::envelope::{self, Name};
+use crate::limits::{BROADCAST_LIFETIME, INBOUND, MAX_FORWARDS, OUTBOUND, REJECTIONS};
 use crate::peer::key_of;
 use crate::stack::TOPIC;
 use crate::{Event, PublishError, Ticket, Verdict};
@@ -32,6 +34,8 @@ struct Unjudged {
     id: MessageId,
     relay: PeerId,
     arrived: Instant,
+    /// Where it goes if it is accepted.
+    onward: Vec<PeerId>,
 }
 
 impl Broadcasts {
@@ -62,6 +66,7 @@ impl Driver {
         if bytes.len() > MAX_MESSAGE_BYTES {
             return Err(PublishError::TooLarge);
         }
+        let bytes = envelope::seal(self.links.members(false).map(|(_, key)| key), &bytes);
         if !self.broadcasts.outbound.spend((), bytes.len(), now) {
             return Err(PublishError::Busy);
         }
@@ -75,7 +80,9 @@ impl Driver {
     pub(super) fn handle_gossip(&mut self, event: gossipsub::Event, now: Instant) {
         match event {
             gossipsub::Event::Message { propagation_source: relay, message_id: id, message } => {
-                let unjudged = Unjudged { id, relay, arrived: now };
+                let (unreached, _) = envelope::open(&message.data).unwrap_or_default();
+                let onward = self.onward(relay, unreached);
+                let unjudged = Unjudged { id, relay, arrived: now, onward };
                 match self.screen(relay, &message, now) {
                     Ok((ticket, event)) => {
                         self.broadcasts.unjudged.insert(ticket, unjudged);
@@ -94,6 +101,13 @@ impl Driver {
             }
             _ => {}
         }
+    }
+
+    /// Some of the `unreached` members that this node can reach.
+    fn onward(&self, relay: PeerId, unreached: &[Name]) -> Vec<PeerId> {
+        let needs = |key| unreached.contains(&envelope::name(key));
+        let members = self.links.members(true).filter(|(id, key)| *id != relay && needs(*key));
+        members.map(|(id, _)| id).choose_multiple(&mut rand::rng(), MAX_FORWARDS)
     }
 
     /// The event for a message whose signature Gossipsub has checked, or the verdict if it is not
@@ -127,7 +141,8 @@ impl Driver {
             self.outlet.note_loss();
             return Err(Verdict::Ignore);
         }
-        let message = wire::decode(&message.data, MAX_MESSAGE_BYTES).map_err(|error| {
+        let (_, bytes) = envelope::open(&message.data).ok_or(Verdict::Ignore)?;
+        let message = wire::decode(bytes, MAX_MESSAGE_BYTES).map_err(|error| {
             tracing::debug!(%author, %error, "dropping a broadcast");
             // What looks like junk may be a kind of message that a later release has added.
             match error {
@@ -154,14 +169,19 @@ impl Driver {
         }
     }
 
-    fn judge(&mut self, Unjudged { id, relay, .. }: &Unjudged, verdict: Verdict, now: Instant) {
+    fn judge(&mut self, unjudged: &Unjudged, verdict: Verdict, now: Instant) {
+        let Unjudged { id, relay, onward, .. } = unjudged;
+        let onward = Vec::from_iter(onward.iter().filter(|peer| self.swarm.is_connected(peer)));
         let acceptance = match verdict {
             Verdict::Accept => MessageAcceptance::Accept,
             Verdict::Ignore => MessageAcceptance::Ignore,
             Verdict::Reject => MessageAcceptance::Reject,
         };
         let gossipsub = &mut self.swarm.behaviour_mut().gate.gossipsub;
+        // With no mesh, Gossipsub forwards to its explicit peers alone.
+        onward.iter().for_each(|peer| gossipsub.add_explicit_peer(peer));
         gossipsub.report_message_validation_result(id, relay, acceptance);
+        onward.iter().for_each(|peer| gossipsub.remove_explicit_peer(peer));
         if verdict == Verdict::Reject && !self.broadcasts.rejections.spend(*relay, 0, now) {
             self.ban(*relay, "it sends invalid broadcasts", now);
         }

@@ -34,6 +34,12 @@ impl Links {
         let link = operator.map(|peer| (id_of(peer.key), Link::new(peer, now)));
         Self { operator: link.as_ref().map(|(id, _)| *id), peers: link.into_iter().collect() }
     }
+
+    /// The other members whose links are `up`, or those whose links are not.
+    pub(super) fn members(&self, up: bool) -> impl Iterator<Item = (PeerId, PeerKey)> {
+        let members = self.peers.iter().filter(|(id, _)| Some(**id) != self.operator);
+        members.filter(move |(_, link)| link.up == up).map(|(id, link)| (*id, link.key))
+    }
 }
 
 impl Link {

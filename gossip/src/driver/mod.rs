@@ -180,6 +180,9 @@ impl Driver {
         match event {
             SwarmEvent::Behaviour(StackEvent::Gate(event)) => self.handle_gossip(event, now),
             SwarmEvent::Behaviour(StackEvent::Requests(event)) => self.handle_exchange(event, now),
+            SwarmEvent::Behaviour(StackEvent::Notes((peer, note))) => {
+                self.handle_note(peer, &note, now)
+            }
             SwarmEvent::Behaviour(StackEvent::Ping(event)) => self.handle_ping(&event),
             SwarmEvent::ConnectionEstablished { peer_id, .. } => self.handle_connected(peer_id),
             SwarmEvent::ConnectionClosed { peer_id, num_established, cause, .. } => {

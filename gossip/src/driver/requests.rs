@@ -4,6 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::io;
 
 use arktower_protocol::limits::{MAX_MESSAGE_BYTES, MAX_RESPONSE_BYTES};
+use arktower_protocol::messages::member::MemberRequest;
 use arktower_protocol::messages::{Refusal, RefusalKind, Request, Response};
 use arktower_protocol::wire;
 use libp2p::PeerId;
@@ -41,9 +42,20 @@ impl Requests {
     }
 }
 
+/// Every member sends one for every payment, and none is worth an answer.
+fn is_receipt(request: &Request) -> bool {
+    matches!(request, Request::Member(MemberRequest::Receipt(_)))
+}
+
 impl Driver {
     pub(super) fn request(&mut self, tag: Tag, to: PeerId, request: &Request, now: Instant) {
         let bytes = wire::encode(request);
+        if is_receipt(request)
+            && self.swarm.is_connected(&to)
+            && self.swarm.behaviour_mut().notes.send(to, &bytes)
+        {
+            return;
+        }
         let queued = &mut self.requests.outgoing.entry(to).or_default().queued;
         let refusal = if bytes.len() > MAX_MESSAGE_BYTES {
             Some(RequestError::TooLarge)
@@ -113,6 +125,14 @@ impl Driver {
                 self.finish(peer, request_id, Err(error));
             }
             _ => {}
+        }
+    }
+
+    pub(super) fn handle_note(&mut self, peer: PeerId, bytes: &[u8], now: Instant) {
+        if let Ok((_, event)) = self.screen_request(peer, bytes, now)
+            && matches!(&event, Event::Request { request, .. } if is_receipt(request))
+        {
+            self.outlet.emit(event);
         }
     }
 

@@ -39,7 +39,7 @@ async fn a_flood_costs_only_its_author() {
     let mut deliver = |relay, author, count| {
         let message = gossipsub::Message {
             source: Some(id(author)),
-            data: wire::encode(&broadcast()),
+            data: crate::envelope::seal([].into_iter(), &wire::encode(&broadcast())),
             sequence_number: None,
             topic: gossipsub::TopicHash::from_raw(stack::TOPIC),
         };

@@ -37,6 +37,13 @@ impl Bare {
     }
 
     fn publish(&mut self, bytes: Vec<u8>) -> Result<gossipsub::MessageId, gossipsub::PublishError> {
+        self.publish_raw(crate::envelope::seal([].into_iter(), &bytes))
+    }
+
+    fn publish_raw(
+        &mut self,
+        bytes: Vec<u8>,
+    ) -> Result<gossipsub::MessageId, gossipsub::PublishError> {
         self.0.behaviour_mut().gate.gossipsub.publish(TopicHash::from_raw(TOPIC), bytes)
     }
 }
@@ -71,6 +78,34 @@ async fn only_what_is_accepted_is_relayed() {
     c.judge(a.key, &note(3), Verdict::Accept).await;
     c.barrier(3 * HEARTBEAT).await;
     assert_eq!(c.unheard(), 0);
+}
+
+#[tokio::test]
+async fn a_member_that_the_author_cannot_reach_need_not_wait_for_an_offer() {
+    let [mut a, mut middle, mut c] = line().await;
+    for number in 0..50 {
+        a.publish(note(number)).await.unwrap();
+    }
+    // What comes by way of an offer is shuffled.
+    for node in [&mut middle, &mut c] {
+        for number in 0..50 {
+            node.judge(a.key, &note(number), Verdict::Accept).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_member_that_the_author_wrongly_takes_as_reached_is_offered_the_broadcast() {
+    let [mut middle, mut c] = Node::group().await;
+    let mut author = Bare::subscribed(9, &middle).await;
+    let peers = [middle.peer(), c.peer(), hidden(9)];
+    [&middle, &c].into_iter().for_each(|node| node.set_members(&peers));
+    author.during(middle.expect(Event::Connected(c.key))).await;
+    author.during(c.expect(Event::Connected(middle.key))).await;
+    author.publish(wire::encode(&note(1))).unwrap();
+    for node in [&mut middle, &mut c] {
+        author.during(node.judge(key(9), &note(1), Verdict::Accept)).await;
+    }
 }
 
 #[tokio::test]
@@ -140,6 +175,9 @@ async fn junk_never_reaches_the_engine() {
     let mut sender = Bare::subscribed(2, &node).await;
     let good = wire::encode(&note(1));
     let oversized = wire::encode(&broadcast_of(MAX_MESSAGE_BYTES + 1));
+    for envelope in [vec![], vec![1], [&[255], &good[..]].concat()] {
+        sender.publish_raw(envelope).unwrap();
+    }
     for bytes in [vec![], vec![9, 9], [&good[..], &[0]].concat(), oversized, good] {
         sender.publish(bytes).unwrap();
     }

@@ -138,3 +138,36 @@ async fn junk_is_refused_as_a_request_and_malformed_as_a_response() {
         assert_eq!(bare.during(node.answer(1)).await, Err(RequestError::Malformed));
     }
 }
+
+#[tokio::test]
+async fn receipts_go_one_way_and_nothing_else_does() {
+    let receipt = |number| {
+        let payment = bitcoin::hashes::Hash::from_byte_array([number; 32]);
+        let receipt = arktower_protocol::messages::member::Receipt { payment };
+        let receipt = Signed::new(ArkId([0; 32]), &arktower_forge::key("member"), receipt);
+        Request::Member(MemberRequest::Receipt(receipt))
+    };
+    let [mut a, mut b] = Node::group().await;
+    (0..200).for_each(|number| a.ask(1, b.key, receipt(number)));
+    let mut missing: Vec<_> = (0..200).map(receipt).collect();
+    for _ in 0..200 {
+        let (ticket, from, request) = b.asked().await;
+        missing.retain(|receipt| (from, receipt) != (a.key, &request));
+        b.network.send(Command::Respond { ticket, response: Response::Done });
+    }
+    assert_eq!(missing, []);
+    a.ask(2, b.key, catch_up(0));
+    b.serve(a.key, &catch_up(0), Response::Done).await;
+    assert_eq!(a.answer(2).await, Ok(Response::Done));
+    assert!(!a.backlog.iter().any(|event| matches!(event, Event::Response { .. })));
+
+    b.set_members(&[hidden(9)]);
+    let mut bare = Bare::dial(9, &b);
+    bare.during(b.expect(Event::Connected(key(9)))).await;
+    let notes = &mut bare.0.behaviour_mut().notes;
+    assert!(!notes.send(id_of(b.key), &[0; 256]));
+    for bytes in [vec![], vec![9], wire::encode(&catch_up(0)), wire::encode(&receipt(7))] {
+        assert!(notes.send(id_of(b.key), &bytes));
+    }
+    bare.during(b.serve(key(9), &receipt(7), Response::Done)).await;
+}
