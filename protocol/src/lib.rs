@@ -46,5 +46,6 @@ pub mod vtxo;
 pub mod wire;
 
 mod error;
+mod keys;
 
 pub use error::Invalid;

@@ -48,6 +48,7 @@ impl Sibling {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Branch {
     /// The holder key of the output that it spends.
+    #[serde(deserialize_with = "crate::keys::recurring")]
     pub holder: XOnlyPublicKey,
     /// Its outputs that leave the path.
     pub siblings: Vec<Sibling>,

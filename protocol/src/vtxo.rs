@@ -19,6 +19,7 @@ use crate::virtual_tx::{Accountable, VirtualTx};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VtxoSpec {
     /// The owner's key. A contract has [`NUMS`], which is nobody's.
+    #[serde(deserialize_with = "crate::keys::recurring")]
     pub owner: XOnlyPublicKey,
     /// Makes its leaves unlike any other output's. A contract has the root of its leaves here.
     pub salt: Salt,
