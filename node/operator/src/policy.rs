@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use arktower_gossip::Peer;
 use arktower_protocol::fees::{Fee, FeeSchedule};
-use arktower_protocol::limits::{MAX_INPUTS, MAX_ROUND_LEAVES};
+use arktower_protocol::limits::MAX_ROUND_LEAVES;
 use arktower_protocol::manifest::{MAX_DELTA_MS, PeerKey};
 use arktower_protocol::terms::Timing;
 use arktower_protocol::units::Blocks;
@@ -172,8 +172,8 @@ impl Policy {
         let timeouts = [self.round_timeout_ms, self.enrol_timeout_ms, self.setup_timeout_ms];
         let rules = [
             (
-                (1..=MAX_ROUND_LEAVES / MAX_INPUTS).contains(&self.round_size.into()),
-                "round_size is out of range; set it between 1 and 256",
+                (1..=MAX_ROUND_LEAVES).contains(&self.round_size.into()),
+                "round_size is out of range; set it between 1 and 4096",
             ),
             (!timeouts.contains(&0), "a time-out is 0 ms; raise it"),
             (self.ban_strikes > 0, "ban_strikes is 0; set it to 1 or more"),

@@ -135,7 +135,7 @@ const OPERATOR: &[(&str, &str)] = &[
     ("payment_fee_sat", "The flat fee for a payment."),
     ("payment_fee_ppm", "The proportional fee for a payment, in millionths."),
     ("round_interval_ms", "A round starts this long after its first request."),
-    ("round_size", "The most requests in a round, from 1 to 256. A full round starts at once."),
+    ("round_size", "The most requests in a round, from 1 to 4096. A full round starts at once."),
     ("round_timeout_ms", "The time for each signing step of a round."),
     ("ban_strikes", "Spoiled attempts at a round that earn a ban."),
     ("ban_seconds", "The length of a ban."),

@@ -9,7 +9,7 @@ use arktower_chain::ChainError;
 use arktower_gossip::{Command, RequestError, Tag};
 use arktower_protocol::connector::{SignedForfeit, connector_output};
 use arktower_protocol::crypto::Salt;
-use arktower_protocol::limits::DUST;
+use arktower_protocol::limits::{DUST, MAX_MOVES};
 use arktower_protocol::messages::handover::HostStep;
 use arktower_protocol::messages::operator::{OperatorRequest, RoundReply, RoundStep};
 use arktower_protocol::messages::{Refusal, RefusalKind, Request, Response};
@@ -115,7 +115,7 @@ impl Operator {
         let (tip, fee_rate) = (self.tip(now)?, self.chain.fee_rate(FEE_TARGET)?);
         let (mut seats, mut moves, mut coins) = (Vec::new(), Vec::new(), Vec::new());
         let (mut fees, mut cost, mut connectors) = (Amount::ZERO, DUST, 0);
-        for id in waiting.into_iter().take(self.policy.round_size.into()) {
+        for id in waiting.into_iter().take(MAX_MOVES.min(self.policy.round_size.into())) {
             let Some(request) = self.queue.get(id).cloned() else { continue };
             let (participant, fee) = (request.participant, request.fee);
             let Some(moved) = participant.request().handover else { continue };

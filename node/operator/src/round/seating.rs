@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use arktower_chain::ChainError;
 use arktower_protocol::crypto::Salt;
-use arktower_protocol::limits::DUST;
+use arktower_protocol::limits::{DUST, MAX_ROUND_LEAVES};
 use arktower_protocol::messages::RefusalKind;
 use arktower_protocol::round::{Attempt, Funding, Participant, RequestId};
 use arktower_protocol::units::{Blocks, Height};
@@ -102,7 +102,13 @@ impl Operator {
             };
             let weight = Funding::weight(&seats.participants, 0)
                 + Funding::weight(slice::from_ref(&participant), 0);
-            if seats.ids.len() >= self.policy.round_size.into() || weight > MAX_WEIGHT {
+            let (leaves, forfeits) = (seats.participants.iter().chain([&participant]))
+                .map(|seated| (seated.request().vtxos.len(), seated.forfeits().len()))
+                .fold((0, 0), |sum, own| (sum.0 + own.0, sum.1 + own.1));
+            if seats.ids.len() >= self.policy.round_size.into()
+                || weight > MAX_WEIGHT
+                || leaves.max(forfeits) > MAX_ROUND_LEAVES
+            {
                 break;
             }
             if seats.participants.iter().any(|seated| seated.owner() == participant.owner()) {
