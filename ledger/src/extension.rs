@@ -67,7 +67,7 @@ impl Ledger {
 
     /// The head of the step with `digest`, if it was recorded as the end of `history` and no ancestor can have
     /// been pruned. A failed read only costs a full verification.
-    fn ending(&self, digest: StepDigest, history: HistoryDigest) -> Option<Head> {
+    pub(crate) fn ending(&self, digest: StepDigest, history: HistoryDigest) -> Option<Head> {
         let head = self.store.get(&HEADS, &digest).ok()??;
         let is_live = head.outputs.iter().all(|(_, expiry, ..)| *expiry >= self.tip);
         (is_live && head.history == Some(history)).then_some(head)
@@ -75,11 +75,19 @@ impl Ledger {
 
     /// Does for an extension what [`Ledger::record`] does for a history.
     pub fn record_extension(&mut self, extension: &Extension) -> Result<Recorded, StoreError> {
+        let recorded = self.stage_extension(extension)?;
+        self.sync()?;
+        Ok(recorded)
+    }
+
+    /// The same, but a power cut can undo it until [`Ledger::sync`], so that many share one synced
+    /// write. Nothing that rests on it, such as a receipt, may leave before that.
+    pub fn stage_extension(&mut self, extension: &Extension) -> Result<Recorded, StoreError> {
         let mut change = Change::new(self);
         if self.latecomer(extension.digest)?.is_none() {
             change.add(self, extension.digest, extension.stored.clone())?;
         }
-        change.commit(self)
+        change.stage(self)
     }
 
     /// Whether a receipt for `extension` may be signed: it is recorded, it conflicts with nothing

@@ -100,8 +100,8 @@ impl Change {
         Ok(stored.head.latecomer)
     }
 
-    pub(crate) fn commit(self, ledger: &mut Ledger) -> Result<Recorded, StoreError> {
-        let evidence = ledger.commit(self.batch, self.claims, self.shift, self.log_end)?;
+    pub(crate) fn stage(self, ledger: &mut Ledger) -> Result<Recorded, StoreError> {
+        let evidence = ledger.stage(self.batch, self.claims, self.shift, self.log_end)?;
         Ok(Recorded { new: self.new, evidence })
     }
 }
@@ -131,7 +131,7 @@ pub struct Recorded {
     pub evidence: Vec<DoubleSign>,
 }
 
-/// One member's Ark ledger. Every change is on disk when its method returns.
+/// One member's Ark ledger. Every change is on disk when its method returns, unless it is staged.
 pub struct Ledger {
     pub(crate) store: Store,
     pub(crate) terms: Terms,
@@ -176,8 +176,12 @@ impl Ledger {
     /// only the operator can fill the ledger with paths that lead nowhere.
     pub fn record(&mut self, history: &VerifiedHistory) -> Result<Recorded, StoreError> {
         let mut change = Change::new(self);
-        let head = self.store.get(&HEADS, &history.tip().step().digest())?;
-        let is_known = head.is_some_and(|head| head.history == Some(history.digest()));
+        let (tip, whole) = (history.tip().step().digest(), history.digest());
+        if self.ending(tip, whole).is_some() {
+            return self.sync().map(|()| Recorded::default());
+        }
+        let is_known =
+            self.store.get(&HEADS, &tip)?.is_some_and(|head| head.history == Some(whole));
         let is_variant = !is_known && self.has_other_parents(history)?;
         let mut earlier: BTreeMap<Txid, (StepDigest, bool)> = BTreeMap::new();
         for step in history.steps() {
@@ -192,16 +196,17 @@ impl Ledger {
                 parents.map(|(txid, (digest, late))| ((txid, digest), late)).unzip();
             // The children of a variant are variants, so they must not pass as mere extensions.
             let is_end = step.txid() == history.tip().txid() && !is_variant;
-            let ends = is_end.then(|| history.digest());
+            let ends = is_end.then_some(whole);
             let stored = Stored::new(step.clone(), parents, late.contains(&true), ends);
             earlier.insert(step.txid(), (digest, change.add(self, digest, stored)?));
         }
-        let recorded = change.commit(self)?;
+        let recorded = change.stage(self)?;
         if is_variant {
             let mut change = Change::new(self);
             log::append_variant(self, &mut change.batch, &mut change.log_end, history)?;
-            change.commit(self)?;
+            change.stage(self)?;
         }
+        self.sync()?;
         Ok(recorded)
     }
 
@@ -222,8 +227,26 @@ impl Ledger {
         Ok(self.store.get(&HEADS, &digest)?.map(|head| head.latecomer))
     }
 
-    /// Writes a change, and only then lets memory reflect it. Returns its new double-signs.
+    /// Makes all that was staged durable. After an error the ledger must not be used again.
+    pub fn sync(&self) -> Result<(), StoreError> {
+        self.store.sync()
+    }
+
+    /// Durably writes a change, and returns its new double-signs.
     pub(crate) fn commit(
+        &mut self,
+        batch: Batch,
+        claims: Claims,
+        shift: Shift,
+        log_end: u64,
+    ) -> Result<Vec<DoubleSign>, StoreError> {
+        let evidence = self.stage(batch, claims, shift, log_end)?;
+        self.sync()?;
+        Ok(evidence)
+    }
+
+    /// Writes a change without a sync, and only then lets memory reflect it.
+    fn stage(
         &mut self,
         mut batch: Batch,
         claims: Claims,
@@ -232,7 +255,7 @@ impl Ledger {
     ) -> Result<Vec<DoubleSign>, StoreError> {
         let evidence = claims.finish(&mut batch, &mut log_end)?;
         let shares = shift.finish(&mut batch)?;
-        self.store.write(batch)?;
+        self.store.write_unsynced(batch)?;
         self.log_end = log_end;
         self.exposure.update(shares);
         self.evidence = self.evidence.or(evidence.first().copied());

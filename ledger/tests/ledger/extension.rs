@@ -9,6 +9,7 @@ use arktower_protocol::messages::member::Broadcast;
 use arktower_protocol::transfer::TransferDraft;
 use arktower_protocol::units::Blocks;
 use arktower_protocol::vtxo::{Vtxo, VtxoSpec};
+use arktower_store::memory::Disk;
 
 use crate::World;
 
@@ -151,4 +152,27 @@ fn an_expired_history_goes_the_long_way() {
     let depth = world.forge.terms().timing.confirmations;
     world.ledger.advance(second.vtxo.expiry + depth + Blocks::new(1)).unwrap();
     assert!(world.extension(&third.history.to_wire()).is_none());
+}
+
+#[test]
+fn what_is_staged_binds_at_once_and_is_durable_after_a_sync_or_any_other_change() {
+    type Seal = fn(&mut World, &Coin);
+    let seals: [(Seal, bool); 4] = [
+        (|_, _| (), false),
+        (|world, _| world.ledger.sync().unwrap(), true),
+        (|world, staged| assert!(!world.record(staged).new), true),
+        (|world, _| assert!(world.ledger.observe([]).unwrap().is_empty()), true),
+    ];
+    for (seal, is_durable) in seals {
+        let mut world = World::new();
+        let disk = Disk::mount(world.dir.path());
+        world = world.restart();
+        let [.., third] = world.chain();
+        let extension = world.extension(&third.history.to_wire()).unwrap();
+        assert!(world.ledger.stage_extension(&extension).unwrap().new);
+        assert!(world.ledger.locks(&extension).unwrap());
+        seal(&mut world, &third);
+        disk.lose_unsynced(|all| all);
+        assert_eq!(world.restart().ledger.locks(&extension).unwrap(), is_durable);
+    }
 }

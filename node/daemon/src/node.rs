@@ -200,7 +200,7 @@ impl Drop for Node {
 
 fn runtime() -> Result<Runtime, Error> {
     let mut builder = Builder::new_multi_thread();
-    builder.worker_threads(2).thread_name("shell").enable_all().build().map_err(Error::System)
+    builder.worker_threads(1).thread_name("shell").enable_all().build().map_err(Error::System)
 }
 
 fn signals(runtime: &Runtime) -> Result<[Signal; 2], Error> {

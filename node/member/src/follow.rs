@@ -10,9 +10,14 @@ use bitcoin::{Network, OutPoint};
 
 use crate::fault::{Result, refuse};
 use crate::node::Node;
+use crate::outbox::Topic;
 
 /// Blocks read in one turn, so that a long replay leaves room for the API and the network.
 const BLOCKS_AT_ONCE: usize = 32;
+/// The time between looks at a quiet chain. A payment's verdict takes a look of its own.
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// For so long after a block the node looks at every tick, as more may be on their way.
+const RESTLESS: Duration = Duration::from_secs(2);
 
 impl Node {
     /// The last block that the node has processed.
@@ -34,6 +39,7 @@ impl Node {
             self.commit()?;
             self.chain.acknowledge()?;
             self.watch_soon();
+            self.rest(Topic::Block, RESTLESS);
         }
         self.chain.sight(self.now).or_else(|blind| refuse(ErrorKind::Unavailable, blind))
     }
@@ -78,9 +84,15 @@ impl Node {
     /// Follows the chain. After each block, and now and then for the mempool's sake, it goes over
     /// everything that the node has at stake.
     pub(crate) fn keep_watch(&mut self) -> Result<()> {
+        if !self.outbox.is_due(Topic::Tip) && self.now < self.next_watch {
+            return Ok(self.chain.tick(self.now)?);
+        }
         let tip = self.look();
         self.report_alarm();
         let tip = tip?;
+        if self.outbox.is_due(Topic::Block) {
+            self.rest(Topic::Tip, LOOK_EVERY);
+        }
         if self.now >= self.next_watch {
             let seconds = if self.terms.network == Network::Regtest { 1 } else { 10 };
             self.next_watch = self.now + Duration::from_secs(seconds);

@@ -9,6 +9,7 @@
 mod backup;
 mod coin;
 mod contract;
+mod delivery;
 mod exit;
 mod fault;
 mod follow;

@@ -66,7 +66,8 @@ enum Stage {
 /// An Ark client, ledger, watchtower and prover. It opens no socket to a peer and reads no clock.
 ///
 /// One thread feeds it from one ordered queue, calls [`Member::handle_tick`] every 50 ms or so,
-/// and after each call drains [`Member::poll_command`].
+/// and then drains [`Member::poll_command`]. Others' payments that it is fed between two such drains
+/// share one synced write.
 pub struct Member(Stage);
 
 impl Member {
@@ -97,8 +98,12 @@ impl Member {
         })
     }
 
-    /// The next command for the network.
+    /// The next command for the network. All that it depends on is on disk.
     pub fn poll_command(&mut self) -> Option<Command> {
+        if self.node().is_some_and(|node| !node.outbox.is_empty()) {
+            // A fault is left in the stage, from which nothing more leaves.
+            _ = self.with_node(|node| Ok(node.ledger.sync()?));
+        }
         match &mut self.0 {
             Stage::Waiting(waiting) => waiting.outbox.pop(),
             Stage::Running(node) => node.outbox.pop(),

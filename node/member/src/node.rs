@@ -216,6 +216,10 @@ impl Node {
         self.restored.flush(&mut batch)?;
         self.guarded.flush(&mut batch)?;
         self.favours.flush(&mut batch)?;
+        if !batch.is_empty() {
+            // A cursor or a coin must not outlast the ledger's entry that it stands on.
+            self.ledger.sync()?;
+        }
         Ok(self.store.write(batch)?)
     }
 
@@ -288,7 +292,7 @@ impl Node {
             Topic::Pay(txid) => self.handle_payment(txid, response)?,
             Topic::Round(activity) => self.handle_round(activity, response)?,
             Topic::CatchUp(peer) => self.handle_page(peer, response)?,
-            Topic::Terms | Topic::Window(_) => {}
+            Topic::Terms | Topic::Window(_) | Topic::Tip | Topic::Block => {}
         }
         Ok(())
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use arktower_api::ErrorKind;
 use arktower_api::member::ActivityStatus;
 use arktower_protocol::fees::{Fee, FeeSchedule};
+use arktower_protocol::history::Step;
 use arktower_protocol::manifest::{InstanceTerms, PeerKey};
 use arktower_protocol::messages::handover::GuestReply;
 use arktower_protocol::messages::operator::{InboxQuery, OperatorRequest};
@@ -84,7 +85,12 @@ impl Node {
             _ => return Ok(()),
         };
         for history in &page.items {
-            let taken = self.take_history(history).map(|history| self.note_contract(&history));
+            let taken = match history.0.last() {
+                Some(Step::Transfer(payment)) if payment.scripted.is_none() => {
+                    self.take_payment(history).map(drop)
+                }
+                _ => self.take_history(history).map(|history| self.note_contract(&history)),
+            };
             self.tolerate(taken)?;
         }
         if self.cursors.get(&self.operator.peer).copied().unwrap_or(0) != page.next {

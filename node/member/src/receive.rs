@@ -41,36 +41,56 @@ pub(crate) struct Arrival {
     retry: Duration,
 }
 
+pub(crate) enum Bearing {
+    /// This node made the payment, and still counts an input as its own.
+    Forgotten,
+    /// It pays this node, and has not been credited.
+    New,
+    /// It has been credited, with a history that the chain has not borne out.
+    Doubted,
+}
+
 impl Node {
     /// Takes the outputs for this node from a recorded history. An ancestor can hold some too, if
     /// its sender never announced it.
     pub(crate) fn collect(&mut self, history: &VerifiedHistory) -> Result<()> {
-        let (terms, me) = (self.terms, self.me);
+        let terms = self.terms;
         for step in history.steps() {
             let own = || {
                 let find = |txid| history.steps().iter().find(|step| step.txid() == txid).cloned();
                 VerifiedHistory::assemble(&terms, step.clone(), |txid| Ok::<_, Fault>(find(txid)))
             };
-            let is_held = |vtxo: &Vtxo| self.coins.contains_key(&vtxo.outpoint);
-            let is_doubted = |coin: &Coin| coin.lost || coin.standing == Standing::Checking;
-            match step.sender() {
-                Some(sender) if sender == me && step.inputs().iter().any(is_held) => {
-                    self.recall_payment(step, history)?;
+            match self.bearing(step)? {
+                Some(Bearing::Forgotten) => self.recall_payment(step, history)?,
+                Some(Bearing::New) => self.credit(step, own()?)?,
+                Some(Bearing::Doubted) => {
+                    let corrected = self.correct(own()?);
+                    self.tolerate(corrected)?;
                 }
-                Some(sender)
-                    if sender != me && step.outputs().iter().any(|v| v.spec.owner == me) =>
-                {
-                    if self.store.get(&RECEIVED, &step.txid())?.is_none() {
-                        self.credit(step, own()?)?;
-                    } else if self.coins_of(step.txid()).any(|(_, coin)| is_doubted(coin)) {
-                        let corrected = self.correct(own()?);
-                        self.tolerate(corrected)?;
-                    }
-                }
-                _ => {}
+                None => {}
             }
         }
         Ok(())
+    }
+
+    /// What a step could change about this node's coins, if anything.
+    pub(crate) fn bearing(&self, step: &VerifiedStep) -> Result<Option<Bearing>> {
+        let is_held = |vtxo: &Vtxo| self.coins.contains_key(&vtxo.outpoint);
+        let is_doubted = |(_, coin): (_, &Coin)| coin.lost || coin.standing == Standing::Checking;
+        Ok(match step.sender() {
+            Some(sender) if sender == self.me => {
+                step.inputs().iter().any(is_held).then_some(Bearing::Forgotten)
+            }
+            Some(_) if step.outputs().iter().any(|vtxo| vtxo.spec.owner == self.me) => {
+                match self.store.get(&RECEIVED, &step.txid())? {
+                    None => Some(Bearing::New),
+                    Some(_) => {
+                        self.coins_of(step.txid()).any(is_doubted).then_some(Bearing::Doubted)
+                    }
+                }
+            }
+            _ => None,
+        })
     }
 
     /// Takes another history of a known payment, if the chain bears it out. The operator can forge

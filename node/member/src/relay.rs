@@ -4,7 +4,6 @@
 use std::time::Duration;
 
 use arktower_gossip::{Command, Ticket, Verdict};
-use arktower_ledger::Extension;
 use arktower_protocol::Invalid;
 use arktower_protocol::bonded::{BondedSignature, DoubleSign};
 use arktower_protocol::history::{History, VerifiedHistory};
@@ -22,7 +21,7 @@ use crate::outbox::Topic;
 const CATCH_UP_RETRY: Duration = Duration::from_millis(250);
 /// An invalid history can cost a thousand signature checks, and the network's own penalty comes only
 /// after all that is queued. So its author's next ones go unread for this long.
-const SHUN: Duration = Duration::from_secs(10);
+pub(crate) const SHUN: Duration = Duration::from_secs(10);
 /// Invalid entries after which the rest of a page goes unread.
 const MAX_BAD_ENTRIES: usize = 3;
 
@@ -54,6 +53,7 @@ impl Node {
         let is_news = match message {
             Broadcast::Payment { history, wants_receipts } => {
                 let (payment, is_locked) = self.take_payment(&history)?;
+                self.outbox.handle_heard(payment, &history);
                 if wants_receipts && is_locked && !self.is_relearning() && self.shares_cover(author)
                 {
                     let receipt = Receipt { payment };
@@ -70,14 +70,14 @@ impl Node {
     }
 
     /// Records a payment, and tells whether the ledger has locked its paths for it.
-    fn take_payment(&mut self, history: &History) -> Result<(Txid, bool)> {
-        let is_others = |extension: &Extension| {
-            let (tip, me) = (extension.tip(), self.me);
-            tip.inputs().iter().chain(tip.outputs()).all(|vtxo| vtxo.spec.owner != me)
-        };
-        // Most payments are between others and add one step to what is known.
-        if let Some(extension) = self.ledger.verify_extension(history)?.filter(is_others) {
-            let evidence = self.ledger.record_extension(&extension)?.evidence;
+    pub(crate) fn take_payment(&mut self, history: &History) -> Result<(Txid, bool)> {
+        // Most payments add one step at most to what is known, and change no coin of this node's.
+        if let Some(extension) = self.ledger.verify_extension(history)? {
+            let evidence = self.ledger.stage_extension(&extension)?.evidence;
+            if self.bearing(extension.tip())?.is_some() {
+                let taken = self.take_history(history).map(drop);
+                self.tolerate(taken)?;
+            }
             self.found(evidence)?;
             return Ok((extension.tip().txid(), self.ledger.locks(&extension)?));
         }
@@ -158,6 +158,9 @@ impl Node {
                     }
                     Err(error) => Response::Refused(Refusal::new(RefusalKind::Invalid, error)),
                 }
+            }
+            Request::Member(MemberRequest::Payment(history)) => {
+                self.handle_delivery(from, &history)?
             }
             Request::Operator(_) => Response::Refused(Refusal::new(
                 RefusalKind::Forbidden,

@@ -7,7 +7,6 @@ use arktower_api::ErrorKind;
 use arktower_api::member::{ActivityKind, ActivityStatus};
 use arktower_protocol::crypto::Signature;
 use arktower_protocol::history::{Step, VerifiedHistory, VerifiedStep};
-use arktower_protocol::messages::member::Broadcast;
 use arktower_protocol::messages::operator::OperatorRequest;
 use arktower_protocol::messages::{RefusalKind, Response};
 use arktower_protocol::transfer::{PaymentRequest, TransferDraft};
@@ -203,8 +202,7 @@ impl Node {
 
     fn spread_payment(&mut self, history: &VerifiedHistory) -> Result<()> {
         let evidence = self.ledger.record(history)?.evidence;
-        self.outbox
-            .publish(Broadcast::Payment { history: history.to_wire(), wants_receipts: false });
+        self.deliver(history);
         self.found(evidence)
     }
 

@@ -57,4 +57,6 @@ pub enum MemberRequest {
     Addresses(
         #[serde(deserialize_with = "crate::wire::at_most::<_, _, MAX_ADDRESSES>")] Vec<String>,
     ),
+    /// Hands a payment to its recipient, which is to broadcast it.
+    Payment(History),
 }
