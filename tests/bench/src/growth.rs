@@ -2,7 +2,7 @@
 
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use arktower_forge::{Forge, TIP};
@@ -12,6 +12,7 @@ use arktower_protocol::units::Blocks;
 use bitcoin::{Amount, Weight};
 
 use crate::clock::{cpu, thread_cpu};
+use crate::filler::{self, Filler};
 use crate::ingest::{Bystander, announcement, fresh_coin, spend};
 use crate::report::{Report, ms};
 
@@ -19,16 +20,20 @@ use crate::report::{Report, ms};
 const CHAIN: usize = 10;
 /// The batch's one transaction, and each payment's reset and Ark transaction.
 const CHAIN_TXS: usize = 1 + 2 * CHAIN;
+/// Real chains at the end of each ledger, on which ingest is timed.
+const CHAINS: usize = 100;
 /// What [`grow`] prints.
 const FIGURES: [&str; 4] = ["ingest_cpu_ms", "ingest_per_s", "scan_block_ms", "memory_mb"];
+const PRUNED: usize = 100_000;
 const MB: f64 = 1e6;
 
 pub(crate) fn measure(report: &mut Report, scratch: &Path, large: bool) -> Result<()> {
-    let (path, mut stored) = (scratch.join("growth"), 0);
-    for size in [10_000, 100_000].into_iter().chain(large.then_some(1_000_000)) {
+    for size in [10_000, PRUNED].into_iter().chain(large.then_some(1_000_000)) {
+        let folder = tempfile::tempdir_in(scratch)?;
+        let path = folder.path();
         // In a process of its own, whose peak memory is then the ledger's.
         let mut command = Command::new(std::env::current_exe()?);
-        command.arg("--out").arg(&path).arg(format!("--grow={}", size - stored));
+        command.arg("--out").arg(path).arg(format!("--grow={size}"));
         let child = command.stderr(Stdio::inherit()).output()?;
         ensure!(child.status.success(), "growing the ledger failed: {}", child.status);
         let figures: [f64; 4] = serde_json::from_slice(&child.stdout)?;
@@ -36,34 +41,42 @@ pub(crate) fn measure(report: &mut Report, scratch: &Path, large: bool) -> Resul
         for (figure, value) in FIGURES.into_iter().zip(figures) {
             report.point(figure, at, value);
         }
-        report.point("disk_mb", at, disk(&path)? as f64 / MB);
-        report.point("start_up_ms", at, ms(cpu(|| Bystander::open(&path))?.1));
-        stored = size;
+        report.point("disk_mb", at, disk(path)? as f64 / MB);
+        let (mut member, opening) = thread_cpu(|| Bystander::open(path))?;
+        report.point("start_up_ms", at, ms(opening));
+        if size == PRUNED {
+            prune(report, &mut member.ledger, size)?;
+        }
     }
-    prune(report, &mut Bystander::open(&path)?.ledger, stored)
+    Ok(())
 }
 
-/// Adds so many transactions to the ledger at `path`, and prints the [`FIGURES`].
+/// Makes a ledger of so many transactions at `path`, and prints the [`FIGURES`].
 pub(crate) fn grow(path: &Path, transactions: usize) -> Result<()> {
     let (forge, mut member) = (Forge::default(), Bystander::open(path)?);
-    let chains = transactions.div_ceil(CHAIN_TXS);
-    let (mut time, mut wall) = (Duration::ZERO, Duration::ZERO);
-    // All but the making of the payments counts, so that no compaction escapes.
-    let ((), all) = cpu(|| {
-        for _ in 0..chains {
-            let (announcements, making) = thread_cpu(|| chain(&forge))?;
-            let start = Instant::now();
-            announcements.iter().try_for_each(|bytes| member.ingest(bytes).map(drop))?;
-            (time, wall) = (time + making, wall + start.elapsed());
+    let filler = Filler::new(&forge)?;
+    let copies = transactions.saturating_sub(CHAINS * CHAIN_TXS).div_ceil(1 + 2 * filler::PAYMENTS);
+    let chains = (0..CHAINS).map(|_| chain(&forge)).collect::<Result<Vec<_>>>()?.concat();
+    let mut fill = || {
+        for _ in 0..copies {
+            let copy = filler.copy()?;
+            let is_new = member.ledger.record(&copy)?.new && !member.ledger.conflicts(&copy)?;
+            ensure!(is_new, "a copy is a repeat or a conflict");
         }
-        Ok(())
-    })?;
-    let (payments, memory) = ((chains * CHAIN) as f64, peak_memory()?);
+        let start = Instant::now();
+        let ingest = || chains.iter().try_for_each(|bytes| member.ingest(bytes).map(drop));
+        Ok((thread_cpu(ingest)?.1, start.elapsed()))
+    };
+    let (((ingest, wall), own), all) = cpu(|| thread_cpu(&mut fill))?;
+    // Each payment bears its share of all that RocksDB has done in the background.
+    let (payments, memory) = (chains.len() as f64, peak_memory()?);
+    let background = ms(all.saturating_sub(own)) / (payments + (copies * filler::PAYMENTS) as f64);
     let block = full_block(&forge)?;
     let bonded = forge.terms().keys.bonded;
     let signatures = block.iter().flat_map(|seen| seen.bonded_signatures(bonded));
-    let (_, scan) = cpu(|| Ok(member.ledger.observe(signatures)?))?;
-    let figures = [ms(all - time) / payments, payments / wall.as_secs_f64(), ms(scan), memory / MB];
+    let (_, scan) = thread_cpu(|| Ok(member.ledger.observe(signatures)?))?;
+    let each = ms(ingest) / payments + background;
+    let figures = [each, payments / wall.as_secs_f64(), ms(scan), memory / MB];
     println!("{}", serde_json::to_string(&figures)?);
     Ok(())
 }

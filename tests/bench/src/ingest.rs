@@ -1,5 +1,6 @@
 //! What a member does with the payments that others gossip.
 
+use std::cell::RefCell;
 use std::fs::File;
 use std::hint::black_box;
 use std::io::Write;
@@ -56,12 +57,25 @@ impl Bystander {
 
     /// From the bytes of a new payment to those of its receipt.
     pub(crate) fn ingest(&mut self, bytes: &[u8]) -> Result<Vec<u8>> {
+        let receipt = self.stage(bytes)?;
+        self.ledger.sync()?;
+        Ok(receipt)
+    }
+
+    /// The same for payments that wait in its queue together.
+    pub(crate) fn ingest_group(&mut self, payments: &[Vec<u8>]) -> Result<Vec<Vec<u8>>> {
+        let receipts = payments.iter().map(|bytes| self.stage(bytes)).collect::<Result<_>>()?;
+        self.ledger.sync()?;
+        Ok(receipts)
+    }
+
+    fn stage(&mut self, bytes: &[u8]) -> Result<Vec<u8>> {
         let Broadcast::Payment { history, .. } = wire::decode(bytes, MAX_MESSAGE_BYTES)? else {
             bail!("the broadcast is no payment");
         };
         let ledger = &mut self.ledger;
         let (payment, recorded, locked) = match ledger.verify_extension(&history)? {
-            Some(new) => (new.tip().txid(), ledger.record_extension(&new)?, ledger.locks(&new)?),
+            Some(new) => (new.tip().txid(), ledger.stage_extension(&new)?, ledger.locks(&new)?),
             None => {
                 let new = ledger.verify(&history)?;
                 (new.tip().txid(), ledger.record(&new)?, !ledger.conflicts(&new)?)
@@ -116,27 +130,32 @@ pub(crate) fn deep(report: &mut Report, peer: &dyn Peer, scratch: &Path) -> Resu
 
 /// A member's whole work for a payment on a known history, against its curve operations alone.
 pub(crate) fn floor(report: &mut Report, scratch: &Path) -> Result<()> {
-    const PAYMENTS: usize = 500;
+    const TURNS: usize = 400;
+    const GROUP: usize = 4;
     /// About the bytes that the ledger writes for a payment.
     const WRITTEN: usize = 3_000;
     let (forge, mut member) = (Forge::default(), Bystander::open(&scratch.join("ingest"))?);
     let mut payments = Vec::new();
-    for _ in 0..PAYMENTS {
+    for _ in 0..TURNS * (1 + GROUP) {
         let parent = spend(&forge, &fresh_coin(&forge)?)?;
         member.ingest(&announcement(&parent))?;
         payments.push(announcement(&spend(&forge, &parent)?));
     }
-    let samples: Vec<_> = (0..PAYMENTS).map(|_| Sample::new()).collect();
+    let (alone, grouped) = payments.split_at(TURNS);
+    let (groups, member) = (Vec::from_iter(grouped.chunks(GROUP)), RefCell::new(member));
+    let samples: Vec<_> = (0..TURNS).map(|_| Sample::new()).collect();
     let mut log = File::create(scratch.join("log"))?;
-    let [ours, bare, sync] = interleave(
-        PAYMENTS,
+    let [ours, group, bare, sync] = interleave(
+        TURNS,
         [
-            &mut one_each(&payments, |bytes| member.ingest(bytes).map(drop)),
+            &mut one_each(alone, |bytes| member.borrow_mut().ingest(bytes).map(drop)),
+            &mut one_each(&groups, |group| member.borrow_mut().ingest_group(group).map(drop)),
             &mut one_each(&samples, Sample::bare_calls),
             &mut || Ok(log.write_all(&[0; WRITTEN]).and_then(|()| log.sync_data())?),
         ],
     )?;
     report.target("ingest_floor_ratio", ours.div_duration_f64(bare), 2.0);
+    report.figure("ingest_floor_ratio@4_at_once", group.div_duration_f64(bare) / GROUP as f64);
     report.figure("ingest_ms", ms(ours));
     report.figure("ingest_floor_ms", ms(bare));
     report.figure("synced_write_cpu_ms", ms(sync));

@@ -2,6 +2,7 @@
 
 mod clock;
 mod dispute;
+mod filler;
 mod growth;
 mod ingest;
 mod members;
@@ -17,7 +18,7 @@ mod user;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use clap::{Parser, ValueEnum};
+use clap::{ArgAction, Parser, ValueEnum};
 
 use crate::report::Report;
 
@@ -59,10 +60,13 @@ pub struct Options {
     /// The folder for bench.json and growth.svg, and for the databases that are measured
     #[arg(long)]
     out: PathBuf,
-    /// Add a round of 2,000 users and a ledger of 1,000,000 transactions, which take long
-    #[arg(long)]
+    /// Leave out the round of 2,000 users and the ledger of 1,000,000 transactions
+    #[arg(long = "small", action = ArgAction::SetFalse)]
     large: bool,
-    /// Only add so many transactions to the ledger in the output folder
+    /// Have the members pay at this rate alone, instead of at ever lower ones until the targets hold
+    #[arg(long, value_name = "PER_SECOND", value_parser = clap::value_parser!(u32).range(1..))]
+    rate: Option<u32>,
+    /// Only make a ledger of so many transactions in the output folder
     #[arg(long, hide = true)]
     grow: Option<usize>,
 }
@@ -87,11 +91,11 @@ pub fn run(options: &Options, peer: &dyn Peer) -> Result<()> {
             Section::Payment => payment::measure(report, peer),
             Section::Deep => ingest::deep(report, peer, scratch),
             Section::Ingest => ingest::floor(report, scratch),
-            Section::Round => round::measure(report, peer, options.large),
+            Section::Round => round::measure(report, peer),
             Section::Dispute => dispute::measure(report),
             Section::Ledger => growth::measure(report, scratch, options.large),
-            Section::Operator => operator::measure(report, &program()?),
-            Section::Members => members::measure(report, &program()?),
+            Section::Operator => operator::measure(report, &program()?, options.large),
+            Section::Members => members::measure(report, &program()?, options.rate),
             Section::Traffic => traffic::measure(report),
         }
         .with_context(|| format!("the {section:?} benchmark failed"))?;

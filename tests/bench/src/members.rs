@@ -6,9 +6,10 @@ use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use arktower_api::member::ActivityKind;
 use arktower_api::operator::NewInstance;
 use arktower_api::order::{Order, Pay};
-use arktower_kit::{Layout, Net, Node, wait_for};
+use arktower_kit::{Layout, Net, Node};
 use bitcoin::Amount;
 
 use crate::clock::{children_cpu, percentile};
@@ -20,28 +21,55 @@ const MEMBERS: usize = 16;
 const FIRST_EARLY: usize = MEMBERS / 2;
 const DELTA_MS: u32 = 250;
 const PATIENCE: Duration = Duration::from_secs(60);
-/// Payments a second, and how many. Together they keep each payer's change from being swapped.
-const LIGHT: (u32, usize) = (5, 64);
-const FULL: (u32, usize) = (50, 208);
+/// Payments a second. The first is the target's; each of the others is tried if the last has missed.
+const RATES: [u32; 5] = [50, 40, 30, 20, 10];
+/// Each member pays from its change so many times, which is just short of a swap.
+const TURNS: usize = 38;
+const MAX_RATIO: f64 = 1.1;
+const MAX_EARLY_RATIO: f64 = 0.1;
 
-struct Market<'a> {
-    net: &'a Net,
-    addresses: Vec<String>,
-    /// The amount of each accepted payment, and when the news came.
-    accepted: Receiver<(Amount, Instant)>,
-    /// Each amount is higher than the last: it names its payment, and no received coin can pay it.
-    amount: Amount,
+/// The waits of one run, and what each payment cost all nodes.
+struct Trade {
+    full: Vec<Duration>,
+    early: Vec<Duration>,
+    cpu: Duration,
+    bytes: u64,
 }
 
-pub(crate) fn measure(report: &mut Report, program: &Path) -> Result<()> {
-    let mut layout = Layout::new(program, MEMBERS);
-    let early = (FIRST_EARLY..MEMBERS).map(|member| (member, "member.accept_early=true".into()));
-    layout.settings = early.collect();
-    let net = Net::start(&layout)?;
-    trade(report, &net).with_context(|| net.logs())
+pub(crate) fn measure(report: &mut Report, program: &Path, only: Option<u32>) -> Result<()> {
+    let window = Duration::from_millis(2 * u64::from(DELTA_MS));
+    let ratio = |waits: &mut [_], percent| percentile(waits, percent).div_duration_f64(window);
+    for rate in only.as_ref().map_or(&RATES[..], std::slice::from_ref) {
+        let mut layout = Layout::new(program, MEMBERS);
+        let early = (FIRST_EARLY..MEMBERS).map(|at| (at, "member.accept_early=true".into()));
+        layout.settings = early.collect();
+        let net = Net::start(&layout)?;
+        let mut trade = trade(&net, *rate).with_context(|| net.logs())?;
+        let (full, early) = (ratio(&mut trade.full, 99), ratio(&mut trade.early, 50));
+        if *rate == RATES[0] {
+            report.target("accept_ratio", full, MAX_RATIO);
+            report.target("early_accept_ratio", early, MAX_EARLY_RATIO);
+        }
+        for (figure, value) in [
+            ("accept_median_ms", ms(percentile(&mut trade.full, 50))),
+            ("accept_p99_ms", ms(percentile(&mut trade.full, 99))),
+            ("early_accept_median_ms", ms(percentile(&mut trade.early, 50))),
+            ("early_accept_p99_ms", ms(percentile(&mut trade.early, 99))),
+            ("payment_all_nodes_cpu_ms", ms(trade.cpu)),
+            ("payment_loopback_kb", trade.bytes as f64 / 1e3),
+        ] {
+            report.figure(&format!("{figure}@{rate}_per_s"), value);
+        }
+        if full <= MAX_RATIO && early <= MAX_EARLY_RATIO {
+            break;
+        }
+    }
+    Ok(())
 }
 
-fn trade(report: &mut Report, net: &Net) -> Result<()> {
+/// Has the members pay each other in turn. Each wait counts from when the call was due, so a payer
+/// that falls behind hides nothing.
+fn trade(net: &Net, rate: u32) -> Result<Trade> {
     net.board(0..MEMBERS, Amount::from_sat(1_000_000))?;
     net.set_up_instance(&NewInstance {
         capacity_sat: Amount::from_sat(20_000_000),
@@ -50,73 +78,71 @@ fn trade(report: &mut Report, net: &Net) -> Result<()> {
         release_height: None,
         members: None,
     })?;
-    let mut market = Market::open(net)?;
-    let window = Duration::from_millis(2 * u64::from(DELTA_MS));
-    let ratio =
-        |mut waits: Vec<_>, percent| percentile(&mut waits, percent).div_duration_f64(window);
+    // Until they are buried, each node keeps asking Core about its boarding and its bond.
+    net.mine(net.terms.timing.margin * 2)?;
+    let (accepted, paid) = listen(net)?;
+    let address = |member: &Node| member.status()?.address.context("a member has no address");
+    let addresses = net.members.iter().map(address).collect::<Result<Vec<_>>>()?;
 
-    let (cpu, bytes) = (children_cpu()?, loopback_bytes()?);
-    let waits = market.run(LIGHT, 0)?;
-    let payments = waits.len() as f64;
-    report.figure("payment_all_nodes_cpu_ms", ms(children_cpu()? - cpu) / payments);
-    report.figure("payment_loopback_kb", (loopback_bytes()? - bytes) as f64 / 1e3 / payments);
-    report.figure("accept_ratio@5_per_s", ratio(waits, 99));
-    report.figure("early_accept_ratio@5_per_s", ratio(market.run(LIGHT, FIRST_EARLY)?, 50));
-    report.target("accept_ratio", ratio(market.run(FULL, 0)?, 99), 1.1);
-    report.target("early_accept_ratio", ratio(market.run(FULL, FIRST_EARLY)?, 50), 0.1);
-    Ok(())
+    // The members have just met, and catch up with each other first.
+    std::thread::sleep(Duration::from_secs(2));
+    let (start, cpu, bytes) = (Instant::now(), children_cpu()?, loopback_bytes()?);
+    let (mut due, mut turns) = (BTreeMap::new(), vec![Vec::new(); MEMBERS]);
+    let count = MEMBERS * TURNS;
+    for number in 0..count {
+        let at = start + Duration::from_secs(number as u64) / rate;
+        let (payer, turn) = (number % MEMBERS, number / MEMBERS);
+        let payee = (payer + 1 + turn % (MEMBERS - 1)) % MEMBERS;
+        // Each amount is higher than the last: it names its payment, and no received coin can pay it.
+        let amount = Amount::from_sat(1_000 + number as u64);
+        due.insert(amount, (at, payee));
+        let pay = Pay { to: addresses[payee].clone(), amount_sat: Some(amount), label: None };
+        turns[payer].push((at, Order::Pay(pay)));
+    }
+    all_at_once(net.members.iter().zip(turns).zip(paid), |((payer, turns), paid)| {
+        for (at, order) in turns {
+            std::thread::sleep(at.saturating_duration_since(Instant::now()));
+            payer.order(&order)?;
+            // A payer has one coin of its own, which this payment must give back.
+            paid.recv_timeout(PATIENCE).context("a payment does not end")?;
+        }
+        Ok(())
+    })?;
+    let (mut full, mut early) = (Vec::new(), Vec::new());
+    while !due.is_empty() {
+        let (amount, at) = (accepted.recv_timeout(PATIENCE))
+            .with_context(|| format!("{} of {count} payments are not accepted", due.len()))?;
+        let (called, payee) = due.remove(&amount).context("an unknown payment was accepted")?;
+        if payee < FIRST_EARLY { &mut full } else { &mut early }.push(at - called);
+    }
+    let cpu = children_cpu()?.saturating_sub(cpu) / count as u32;
+    Ok(Trade { full, early, cpu, bytes: (loopback_bytes()? - bytes) / count as u64 })
 }
 
-impl<'a> Market<'a> {
-    fn open(net: &'a Net) -> Result<Self> {
-        let (sender, accepted) = channel();
-        for member in &net.members {
-            let (events, sender) = (member.stream(None)?, sender.clone());
-            // The stream ends with its member.
-            std::thread::spawn(move || {
-                let events = events.map_while(Result::ok);
-                let accepted = events.filter(|event| event.kind == "payment.accepted");
-                let mut payments = accepted.filter_map(|event| event.activity);
-                payments.try_for_each(|payment| sender.send((payment.amount_sat, Instant::now())))
-            });
-        }
-        let address = |member: &Node| member.status()?.address.context("a member has no address");
-        let addresses = net.members.iter().map(address).collect::<Result<_>>()?;
-        Ok(Self { net, addresses, accepted, amount: Amount::from_sat(1_000) })
-    }
+/// The amount of each accepted payment, and when the news came.
+type Accepted = Receiver<(Amount, Instant)>;
 
-    /// Has the members pay in turn, to the half that begins at `first`. Each wait counts from when
-    /// the call was due, so a payer that falls behind hides nothing.
-    fn run(&mut self, (rate, count): (u32, usize), first: usize) -> Result<Vec<Duration>> {
-        let start = Instant::now();
-        let mut due = BTreeMap::new();
-        let mut turns = vec![Vec::new(); MEMBERS];
-        for number in 0..count {
-            let at = start + Duration::from_secs(number as u64) / rate;
-            let to = self.addresses[first + (number + 1) % FIRST_EARLY].clone();
-            self.amount += Amount::ONE_SAT;
-            due.insert(self.amount, at);
-            let order = Order::Pay(Pay { to, amount_sat: Some(self.amount), label: None });
-            turns[number % MEMBERS].push((at, order));
-        }
-        all_at_once(self.net.members.iter().zip(turns), |(payer, turns)| {
-            let mut last = None;
-            for (at, order) in turns {
-                std::thread::sleep(at.saturating_duration_since(Instant::now()));
-                // A payer has one coin of its own, which the last payment must have given back.
-                last.map(|id| wait_for("a payment's change", || payer.ended(id))).transpose()?;
-                last = Some(payer.order(&order)?.id);
+/// Follows every member's events. Each member has a channel for the ends of its own payments.
+fn listen(net: &Net) -> Result<(Accepted, Vec<Receiver<()>>)> {
+    let ((accept, accepted), mut paid) = (channel(), Vec::new());
+    for member in &net.members {
+        let (events, accept, (end, ended)) = (member.stream(None)?, accept.clone(), channel());
+        paid.push(ended);
+        // The stream ends with its member.
+        std::thread::spawn(move || {
+            for event in events.map_while(Result::ok) {
+                let Some(activity) = event.activity else { continue };
+                match (event.kind.as_str(), activity.kind) {
+                    ("payment.accepted", _) => {
+                        _ = accept.send((activity.amount_sat, Instant::now()))
+                    }
+                    ("activity.done", ActivityKind::Send) => _ = end.send(()),
+                    _ => {}
+                }
             }
-            Ok(())
-        })?;
-        let mut waits = Vec::new();
-        while !due.is_empty() {
-            let (amount, at) = (self.accepted.recv_timeout(PATIENCE))
-                .with_context(|| format!("{} of {count} payments are not accepted", due.len()))?;
-            waits.extend(due.remove(&amount).map(|called| at - called));
-        }
-        Ok(waits)
+        });
     }
+    Ok((accepted, paid))
 }
 
 /// All that the loopback interface has carried, for any process.

@@ -16,14 +16,14 @@ use crate::report::{Report, ms};
 
 const COMPARED: usize = 200;
 
-pub(crate) fn measure(report: &mut Report, peer: &dyn Peer, large: bool) -> Result<()> {
+pub(crate) fn measure(report: &mut Report, peer: &dyn Peer) -> Result<()> {
     // Ours runs on both sides of the peer's, so that a drift in load cancels.
     let before = round(COMPARED)?;
     let ((), theirs) = cpu(|| peer.round(COMPARED))?;
     let ours = (before + round(COMPARED)?) / 2;
     report.target("round_cpu_ratio", ours.div_duration_f64(theirs), 0.2);
     report.figure("round_peer_ms", ms(theirs));
-    for users in [2, 20, COMPARED].into_iter().chain(large.then_some(2_000)) {
+    for users in [2, 20, COMPARED] {
         let time = if users == COMPARED { ours } else { round(users)? };
         report.point("round_cpu_ms", (users, "users"), ms(time));
     }

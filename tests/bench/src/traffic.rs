@@ -2,15 +2,15 @@
 
 use anyhow::Result;
 use arktower_forge::{Forge, key};
+use arktower_protocol::messages::Request;
 use arktower_protocol::messages::member::{MemberRequest, Receipt};
-use arktower_protocol::messages::{Request, Response};
 use arktower_protocol::wire::{self, Signed};
 
 use crate::ingest::{announcement, spend};
 use crate::report::Report;
 
-/// The degree that Gossipsub keeps its mesh at.
-const MESH: usize = 6;
+/// A member offers each broadcast's id, of 34 bytes as it travels, to six others three times.
+const OFFERED_BYTES: usize = 34 * 6 * 3;
 /// The payer's and the recipient's.
 const BROADCASTS: usize = 2;
 
@@ -26,15 +26,15 @@ pub(crate) fn measure(report: &mut Report) -> Result<()> {
 
     let receipt = Receipt { payment: first.vtxo.outpoint.txid };
     let receipt = MemberRequest::Receipt(Signed::new(forge.terms().id(), &key("member"), receipt));
-    let receipt =
-        wire::encode(&Request::Member(receipt)).len() + wire::encode(&Response::Done).len();
+    let receipt = wire::encode(&Request::Member(receipt)).len();
     for members in [10, 100, 1_000] {
-        // The author sends to everyone, and each forwards to its mesh, at worst to all of it.
+        // The author sends to everyone, so nobody has anything to forward.
         let others = members - 1;
-        let copies = BROADCASTS * others * (1 + MESH);
+        let copies = BROADCASTS * others;
+        let bytes = copies * broadcast + others * receipt + BROADCASTS * members * OFFERED_BYTES;
         let at = (members, "members");
-        report.point("computed_messages", at, (copies + 2 * others) as f64);
-        report.point("computed_kb", at, (copies * broadcast + others * receipt) as f64 / 1e3);
+        report.point("computed_messages", at, (copies + others) as f64);
+        report.point("computed_kb", at, bytes as f64 / 1e3);
     }
     Ok(())
 }

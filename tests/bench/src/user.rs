@@ -1,58 +1,53 @@
-//! A user with no node: it speaks to the operator over its own connection, and stores nothing.
+//! A user with no node: it speaks to the operator over a socket, and stores nothing.
 
 use std::sync::mpsc::{Receiver, channel};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use arktower_gossip::{Command, Config, Event, Network, Peer, Tag};
 use arktower_protocol::crypto::{Salt, public};
 use arktower_protocol::manifest::PeerKey;
 use arktower_protocol::messages::operator::{OperatorRequest, RoundMessage, RoundReply, RoundStep};
 use arktower_protocol::messages::{Request, Response};
-use arktower_protocol::round::{Joining, Participant, RequestId};
+use arktower_protocol::round::{Joining, Participant, RequestId, Signing};
 use arktower_protocol::terms::Terms;
 use arktower_protocol::transfer::{PaymentRequest, TransferDraft};
 use arktower_protocol::units::Height;
 use arktower_protocol::vtxo::{Vtxo, VtxoSpec};
 use arktower_protocol::wire::Signed;
 use bitcoin::key::Keypair;
-use bitcoin::{Amount, XOnlyPublicKey};
 use tokio::runtime::Runtime;
 
 /// As often as a member asks.
 const POLL: Duration = Duration::from_millis(100);
 const PATIENCE: Duration = Duration::from_secs(120);
 
-pub(crate) struct User {
-    pub(crate) key: Keypair,
-    terms: Terms,
+/// A connection to the operator, with one request on it at a time.
+pub(crate) struct Link {
     operator: PeerKey,
     network: Network,
-    events: Receiver<Event>,
+    events: Mutex<Receiver<Event>>,
 }
 
-impl User {
-    pub(crate) fn connect(
-        runtime: &Runtime,
-        key: Keypair,
-        terms: Terms,
-        operator: &Peer,
-    ) -> Result<Self> {
+impl Link {
+    pub(crate) fn connect(runtime: &Runtime, operator: &Peer) -> Result<Arc<Self>> {
         let (sender, events) = channel();
         let seed = Salt::random().0.into();
         let config = Config { seed, listen: Vec::new(), operator: Some(operator.clone()) };
         let start = arktower_gossip::start(config, move |event| sender.send(event).is_ok());
         let network = runtime.block_on(start)?;
-        let user = Self { key, terms, operator: operator.key, network, events };
-        user.ask(OperatorRequest::Terms)?;
-        Ok(user)
+        let link = Self { operator: operator.key, network, events: Mutex::new(events) };
+        link.ask(OperatorRequest::Terms)?;
+        Ok(Arc::new(link))
     }
 
     fn ask(&self, request: OperatorRequest) -> Result<Response> {
+        let events = self.events.lock().map_err(|_| anyhow!("a thread panicked"))?;
         let request = Request::Operator(request);
         self.network.send(Command::Request { tag: Tag(0), to: self.operator, request });
         loop {
-            if let Event::Response { result, .. } = self.events.recv_timeout(PATIENCE)? {
+            if let Event::Response { result, .. } = events.recv_timeout(PATIENCE)? {
                 return match result? {
                     Response::Refused(refusal) => Err(refusal.into()),
                     response => Ok(response),
@@ -60,68 +55,103 @@ impl User {
             }
         }
     }
+}
 
-    /// Goes through a round. Returns the new VTXO, and when each step of the operator's came.
-    pub(crate) fn round(&self, seat: &Participant, tip: Height) -> Result<(Vtxo, [Instant; 4])> {
+pub(crate) struct User {
+    pub(crate) key: Keypair,
+    pub(crate) terms: Terms,
+    pub(crate) link: Arc<Link>,
+}
+
+impl User {
+    pub(crate) fn register(&self, seat: Participant) -> Result<Seated<'_, Participant>> {
         let ark = self.terms.id();
         let register = Signed::new(ark, &self.key, seat.request().clone());
         let request = RequestId::of(ark, &register);
-        let say = |reply| {
-            OperatorRequest::Round(Signed::new(ark, &self.key, RoundMessage { request, reply }))
-        };
-        let next = |first| {
-            let (end, mut response) = (Instant::now() + PATIENCE, self.ask(first)?);
-            while response == Response::Round(RoundStep::Wait) {
-                ensure!(Instant::now() < end, "the round stands still");
-                std::thread::sleep(POLL);
-                response = self.ask(say(RoundReply::Poll))?;
-            }
-            match response {
-                Response::Round(RoundStep::Dropped(refusal)) => Err(refusal.into()),
-                Response::Round(step) => Ok((step, Instant::now())),
-                _ => bail!("the operator answered with no step of a round"),
-            }
-        };
-        let (RoundStep::Propose(proposal), proposed) = next(OperatorRequest::Register(register))?
-        else {
-            bail!("no proposal came");
-        };
-        let (joining, nonces) = Joining::new(&self.terms, &self.key, seat, tip, *proposal)?;
-        let salt = joining.salt();
-        let (RoundStep::Sign(_, nonces), aggregated) = next(say(RoundReply::Nonces(salt, nonces)))?
-        else {
-            bail!("the attempt ended before its nonces were in");
-        };
-        let (signing, partials) = joining.sign(&nonces)?;
-        let (RoundStep::Authorise(_, tree), signed) =
-            next(say(RoundReply::Partials(salt, partials)))?
-        else {
-            bail!("the attempt ended before its tree was signed");
-        };
-        let secured = signing.verify(&tree)?;
-        let authorise = RoundReply::Authorise(salt, secured.authorise(&self.key)?);
-        let (RoundStep::Committed(_), committed) = next(say(authorise))? else {
-            bail!("the attempt ended with no commitment");
-        };
-        let made = secured.histories().iter().flat_map(|history| history.tip().outputs()).next();
-        Ok((*made.context("the round made no VTXO")?, [proposed, aggregated, signed, committed]))
+        self.link.ask(OperatorRequest::Register(register))?;
+        Ok(Seated { user: self, request, state: seat })
     }
 
-    /// Pays 1,000 sat of `coin`, hands the operator the signed payment, and returns the change.
-    pub(crate) fn pay(&self, coin: Vtxo, to: XOnlyPublicKey) -> Result<Vtxo> {
-        let (me, paid) = (public(&self.key), Amount::from_sat(1_000));
-        let outputs = vec![VtxoSpec::fresh(to, paid), VtxoSpec::fresh(me, coin.spec.amount - paid)];
-        let draft = TransferDraft::new(&self.terms, me, &[coin], &outputs)?;
+    /// Pays `coin` into `outputs`, and hands the operator the signed payment.
+    pub(crate) fn pay(&self, coin: Vtxo, outputs: Vec<VtxoSpec>) -> Result<Vec<Vtxo>> {
+        let draft = TransferDraft::new(&self.terms, public(&self.key), &[coin], &outputs)?;
         let request = PaymentRequest::new(vec![coin.outpoint], outputs);
         let request = OperatorRequest::Pay(Signed::new(self.terms.id(), &self.key, request));
-        let Response::Signatures(signatures) = self.ask(request)? else {
+        let Response::Signatures(signatures) = self.link.ask(request)? else {
             bail!("the operator answered with no signatures");
         };
-        self.ask(OperatorRequest::Complete(draft.complete(
-            &self.terms,
-            &self.key,
-            &signatures,
-        )?))?;
-        draft.outputs().last().copied().context("the payment has no change")
+        let transfer = draft.complete(&self.terms, &self.key, &signatures)?;
+        self.link.ask(OperatorRequest::Complete(transfer))?;
+        Ok(draft.outputs().to_vec())
+    }
+
+    fn say(&self, request: RequestId, reply: RoundReply) -> Result<Response> {
+        let message = Signed::new(self.terms.id(), &self.key, RoundMessage { request, reply });
+        self.link.ask(OperatorRequest::Round(message))
+    }
+
+    fn next_step(&self, request: RequestId) -> Result<RoundStep> {
+        let end = Instant::now() + PATIENCE;
+        loop {
+            match self.say(request, RoundReply::Poll)? {
+                Response::Round(RoundStep::Wait) => std::thread::sleep(POLL),
+                Response::Round(RoundStep::Dropped(refusal)) => return Err(refusal.into()),
+                Response::Round(step) => return Ok(step),
+                _ => bail!("the operator answered with no step of a round"),
+            }
+            ensure!(Instant::now() < end, "the round stands still");
+        }
+    }
+}
+
+/// A user in a round. Each method waits for the operator's next step, and answers it.
+pub(crate) struct Seated<'a, T> {
+    user: &'a User,
+    request: RequestId,
+    state: T,
+}
+
+impl<'a> Seated<'a, Participant> {
+    pub(crate) fn join(self, tip: Height) -> Result<Seated<'a, Joining>> {
+        let Self { user, request, state } = self;
+        let RoundStep::Propose(proposal) = user.next_step(request)? else {
+            bail!("no proposal came");
+        };
+        let (state, nonces) = Joining::new(&user.terms, &user.key, &state, tip, *proposal)?;
+        user.say(request, RoundReply::Nonces(state.salt(), nonces))?;
+        Ok(Seated { user, request, state })
+    }
+}
+
+impl<'a> Seated<'a, Joining> {
+    pub(crate) fn sign(self) -> Result<Seated<'a, Signing>> {
+        let Self { user, request, state } = self;
+        let RoundStep::Sign(salt, nonces) = user.next_step(request)? else {
+            bail!("the attempt ended before its nonces were in");
+        };
+        let (state, partials) = state.sign(&nonces)?;
+        user.say(request, RoundReply::Partials(salt, partials))?;
+        Ok(Seated { user, request, state })
+    }
+}
+
+impl<'a> Seated<'a, Signing> {
+    pub(crate) fn authorise(self) -> Result<Seated<'a, Vtxo>> {
+        let Self { user, request, state } = self;
+        let RoundStep::Authorise(salt, tree) = user.next_step(request)? else {
+            bail!("the attempt ended before its tree was signed");
+        };
+        let secured = state.verify(&tree)?;
+        user.say(request, RoundReply::Authorise(salt, secured.authorise(&user.key)?))?;
+        let made = secured.histories().iter().flat_map(|history| history.tip().outputs()).next();
+        Ok(Seated { user, request, state: *made.context("the round made no VTXO")? })
+    }
+}
+
+impl Seated<'_, Vtxo> {
+    pub(crate) fn finish(self) -> Result<Vtxo> {
+        let step = self.user.next_step(self.request)?;
+        ensure!(matches!(step, RoundStep::Committed(_)), "the attempt ended with no commitment");
+        Ok(self.state)
     }
 }
