@@ -21,9 +21,11 @@ fuzz: deps
 	@.ci/install libclang-rt-dev
 	RUSTC_WORKSPACE_WRAPPER="$(CURDIR)/tests/fuzz/instrument" cargo build --locked \
 		-p arktower -p arktower-fuzz --features arktower-fuzz/libfuzzer --example fuzz
-	@set -e; for target in $(FUZZ); do \
-		corpus="$(CARGO_TARGET_DIR)/fuzz/$$target"; echo "== $$target"; \
+	@mkdir -p "$(CARGO_TARGET_DIR)/fuzz"
+	@for target in $(FUZZ); do \
+		corpus="$(CARGO_TARGET_DIR)/fuzz/$$target"; \
 		FUZZ_TARGET=$$target FUZZ_CORPUS="$$corpus" "$(CARGO_TARGET_DIR)/debug/examples/fuzz" \
-			-max_total_time=$(FUZZ_SECONDS) -max_len=8192 -timeout=20 -verbosity=0 -print_funcs=0 \
-			-print_final_stats=1 -artifact_prefix="$$corpus-" "$$corpus"; \
+			-max_total_time=$(FUZZ_SECONDS) -max_len=8192 -timeout=20 -artifact_prefix="$$corpus-" \
+			"$$corpus" 2>"$$corpus.log" || { tail -n 40 "$$corpus.log"; exit 1; }; \
+		echo "$$target $$(grep DONE "$$corpus.log")"; \
 	done
