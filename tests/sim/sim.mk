@@ -6,5 +6,6 @@ SIM ?= seeds 0 2000
 sim: deps
 	cargo test --locked --config tests/sim/profile.toml -p arktower -p arktower-sim --test sim -- $(SIM)
 
-mutants:
-	$(MAKE) sim SIM=mutants
+# MUTANT takes part of a mutant's name.
+mutants: deps
+	cargo test --locked -p arktower -p arktower-sim --test sim -- mutants $(MUTANT)

@@ -59,7 +59,8 @@ fn main() -> Result<()> {
         ["crashes", name, case] => {
             report(&crashes::sweep(flow(name)?, Cases::Only(case.parse()?))?)
         }
-        ["mutants"] => mutants::run(),
+        ["mutants"] => mutants::run(""),
+        ["mutants", filter] => mutants::run(filter),
         ["seeds" | "full" | "replay", _, ..] => {
             anyhow::bail!("docs/simulator.md lists the commands")
         }

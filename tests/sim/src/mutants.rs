@@ -64,6 +64,7 @@ const PATCHES: [(&str, &[(&str, &str)]); 3] = [
                 "Some(_) => return Err(Denied::Signed(id))",
                 r#"Some(_) if is_off("Guard") => {} Some(_) => return Err(Denied::Signed(id))"#,
             ),
+            ("!= Some(*sighash) {", r#"!= Some(*sighash) && !is_off("Guard") {"#),
         ],
     ),
 ];
@@ -86,14 +87,12 @@ fn build(copy: &Path) -> Result<BTreeMap<String, PathBuf>> {
     cargo
         .arg("--target-dir")
         .arg(Path::new(env!("CARGO_TARGET_TMPDIR")).parent().context("a folder")?);
-    cargo.args(["--config", "tests/sim/profile.toml", "--test", "sim", "--test", "ledger"]);
+    cargo.args(["--test", "sim", "--test", "ledger"]);
     cargo.args(["-p", "arktower", "-p", "arktower-sim", "-p", "arktower-ledger"]);
     // The dependencies' build is shared. A profile of their own gives the patched crates other file
     // names in it, so that no honest build can take a mutant for up to date.
     for name in ["ledger", "member", "operator", "sim"] {
-        for setting in ["codegen-units=99", "opt-level=0"] {
-            cargo.arg("--config").arg(format!("profile.dev.package.arktower-{name}.{setting}"));
-        }
+        cargo.arg("--config").arg(format!("profile.dev.package.arktower-{name}.codegen-units=99"));
     }
     let built = cargo.stderr(Stdio::inherit()).output()?;
     ensure!(built.status.success(), "the patched copy does not build");
@@ -133,18 +132,19 @@ fn failures(programs: &BTreeMap<String, PathBuf>, switches: &str) -> Result<Vec<
     Ok(checks.chain(tests.map(|test| format!("ledger: {test}"))).collect())
 }
 
-pub(crate) fn run() -> Result<()> {
+/// Tries each mutant whose name contains `filter`.
+pub(crate) fn run(filter: &str) -> Result<()> {
     let copy = tempfile::TempDir::with_prefix("arktower-mutants-")?;
     let programs = build(copy.path())?;
     let unprovoked = failures(&programs, "")?;
     ensure!(unprovoked.is_empty(), "tests fail with nothing switched off: {unprovoked:?}");
     let mut survivors = Vec::new();
-    for (mutant, switches) in MUTANTS {
+    for (mutant, switches) in MUTANTS.into_iter().filter(|(name, _)| name.contains(filter)) {
         let failures = failures(&programs, switches)?;
         println!("without {mutant}");
         failures.iter().for_each(|failure| println!("    {failure}"));
         survivors.extend(failures.is_empty().then_some(mutant));
     }
-    ensure!(survivors.is_empty(), "no test misses {survivors:?}");
+    ensure!(survivors.is_empty(), "no test fails without {survivors:?}");
     Ok(())
 }

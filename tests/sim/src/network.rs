@@ -10,6 +10,9 @@ use arktower_protocol::wire::encode;
 
 use crate::world::{Id, Millis, OPERATOR, World};
 
+/// The time between a member's offers of the broadcasts that it has accepted.
+const OFFERS: Millis = 250;
+
 #[derive(Default)]
 pub(crate) struct Link {
     is_up: bool,
@@ -169,6 +172,19 @@ impl World {
         is_sent
     }
 
+    /// Those that the author has no link to get it at once, and the others with the next offers.
+    fn forward(&mut self, id: Id, number: u64, rumour: Rc<Rumour>) {
+        let (linked, cut): (Vec<_>, Vec<_>) =
+            (1..self.nodes.len()).partition(|to| self.network.link(rumour.author, *to).is_up);
+        self.spread(id, &cut, number, &rumour);
+        let life = self.nodes[id].life;
+        self.sometime(0..OFFERS, move |world| {
+            if world.nodes[id].life == life {
+                world.spread(id, &linked, number, &rumour);
+            }
+        });
+    }
+
     pub(crate) fn id_of(&self, peer: arktower_protocol::manifest::PeerKey) -> Id {
         self.nodes.iter().position(|node| node.peer == peer).expect("a known peer")
     }
@@ -184,7 +200,7 @@ impl World {
             Command::Validate { ticket, verdict } => {
                 let (number, rumour) = self.network.unjudged.remove(&ticket).expect("a ticket");
                 if verdict == Verdict::Accept {
-                    self.spread(id, &members, number, &rumour);
+                    self.forward(id, number, rumour);
                 } else if verdict == Verdict::Reject && self.honest().contains(&rumour.author) {
                     self.breach("progress", "a member penalised an honest member's broadcast");
                 }

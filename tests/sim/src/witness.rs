@@ -140,6 +140,9 @@ impl World {
             } => {
                 vec![News::Receipt(it.unverified().payment, self.id_of(*from))]
             }
+            Event::Request { request: Request::Member(MemberRequest::Payment(it)), .. } => {
+                vec![News::Payment(self.read_history(it))]
+            }
             Event::Response { tag, result: Ok(Response::CatchUp(page)) } => {
                 let peer = record.catch_ups.get(tag).copied().filter(|_| page.complete);
                 let items = page.items.iter().filter_map(|item| self.read_broadcast(item));
@@ -161,6 +164,10 @@ impl World {
                 let record = &mut self.witness.records[id];
                 record.heard.insert(txid);
                 record.windows.extend(wants_receipts.then_some((*tag, txid)));
+            }
+            Command::Request { request: Request::Member(MemberRequest::Payment(it)), .. } => {
+                let txid = self.read_history(it);
+                self.witness.records[id].heard.insert(txid);
             }
             Command::Request { request: Request::Member(MemberRequest::Receipt(it)), .. } => {
                 self.check_lock(id, it.unverified().payment);
