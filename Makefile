@@ -15,12 +15,13 @@ test: deps
 	cargo test --locked --workspace
 
 # Shares the dependencies' build, but puts its optimised programs in a folder of their own.
-# BENCH takes the names of sections, and --large.
+# BENCH takes the names of sections, --small and --rate. The nodes' folders must be on a real disk.
 bench: deps
 	CARGO_BUILD_BUILD_DIR="$(CARGO_TARGET_DIR)" cargo build --locked --bin arktower --example bench \
 		--config tests/bench/profile.toml --target-dir "$(CARGO_TARGET_DIR)/bench" \
 		-p arktower -p arktower-bench --features arktower-bench/peer
-	"$(CARGO_TARGET_DIR)/bench/debug/examples/bench" --out "$(CARGO_TARGET_DIR)" $(BENCH)
+	TMPDIR="$(CARGO_TARGET_DIR)/bench" "$(CARGO_TARGET_DIR)/bench/debug/examples/bench" \
+		--out "$(CARGO_TARGET_DIR)" $(BENCH)
 
 # An archive of the optimised program with its manual. It prints where it is.
 package: deps

@@ -63,6 +63,9 @@ pub(crate) const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
 pub(crate) const MIN_BACKOFF: Duration = Duration::from_millis(50);
 /// The longest wait before a redial.
 pub(crate) const MAX_BACKOFF: Duration = Duration::from_secs(1);
+/// Of two members, the one with the higher name dials this much later. If both dialled at once they
+/// would keep two connections, and ping and poll both.
+pub(crate) const RIGHT_OF_WAY: Duration = Duration::from_millis(300);
 /// The time between pings.
 pub(crate) const PING_INTERVAL: Duration = Duration::from_secs(2);
 /// The second ping in a row to take this long ends the connection.

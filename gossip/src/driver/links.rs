@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::Driver;
 use crate::admission::Role;
-use crate::limits::{MAX_BACKOFF, MIN_BACKOFF};
+use crate::limits::{MAX_BACKOFF, MIN_BACKOFF, RIGHT_OF_WAY};
 use crate::peer::{dialable, id_of};
 use crate::{Event, Peer};
 
@@ -92,13 +92,20 @@ impl Driver {
             let known = self.links.peers.get(&id);
             if known.is_none_or(|known| known.addresses != link.addresses) {
                 let up = known.is_some_and(|known| known.up);
-                self.links.peers.insert(id, Link { up, ..link });
+                let next_dial = now + self.give_way(id);
+                self.links.peers.insert(id, Link { up, next_dial, ..link });
             }
             if self.swarm.is_connected(&id) {
                 self.handle_connected(id);
             }
         }
         self.redial(now);
+    }
+
+    fn give_way(&mut self, peer: PeerId) -> Duration {
+        let is_second =
+            self.admission().role(&peer) == Role::Fellow && *self.swarm.local_peer_id() > peer;
+        if is_second { RIGHT_OF_WAY } else { Duration::ZERO }
     }
 
     pub(super) fn redial(&mut self, now: Instant) {
@@ -152,8 +159,9 @@ impl Driver {
         if remaining == 0 {
             self.link_down(peer);
             self.fail_queued_requests(peer);
+            let from = now + self.give_way(peer);
             if let Some(link) = self.links.peers.get_mut(&peer) {
-                link.back_off(now);
+                link.back_off(from);
             }
         } else if self.admission().role(&peer) == Role::Fellow {
             // Gossipsub spreads messages over all of a peer's connections and subscribes only on

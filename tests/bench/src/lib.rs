@@ -46,10 +46,10 @@ enum Section {
     Ingest,
     Round,
     Dispute,
-    Ledger,
-    Operator,
     Members,
     Traffic,
+    Operator,
+    Ledger,
 }
 
 /// Measures arktower beside bark's protocol library.
@@ -84,9 +84,10 @@ pub fn run(options: &Options, peer: &dyn Peer) -> Result<()> {
     let (mut report, scratch) = (Report::start(), scratch.path());
     let sections =
         if options.sections.is_empty() { Section::value_variants() } else { &options.sections };
+    let mut failed = Vec::new();
     for section in sections {
         let report = &mut report;
-        match section {
+        let measured = match section {
             Section::Sizes => sizes::measure(report),
             Section::Payment => payment::measure(report, peer),
             Section::Deep => ingest::deep(report, peer, scratch),
@@ -97,10 +98,16 @@ pub fn run(options: &Options, peer: &dyn Peer) -> Result<()> {
             Section::Operator => operator::measure(report, &program()?, options.large),
             Section::Members => members::measure(report, &program()?, options.rate),
             Section::Traffic => traffic::measure(report),
+        };
+        // The other sections' figures are still worth their minutes.
+        if let Err(error) = measured {
+            eprintln!("the {section:?} benchmark failed: {error:#}");
+            failed.push(section);
         }
-        .with_context(|| format!("the {section:?} benchmark failed"))?;
     }
-    report.finish(out)
+    report.finish(out)?;
+    anyhow::ensure!(failed.is_empty(), "{failed:?} failed; the causes are above");
+    Ok(())
 }
 
 /// The `arktower` program that was built with this one.
