@@ -1,6 +1,6 @@
 # What is too slow for `make test`, or needs more of the machine. See docs/drills.md.
 
-FUZZ ?= broadcast request response manifest condition frame evidence address invoice amount peer
+FUZZ ?= broadcast request response manifest condition frame envelope evidence address invoice amount peer
 FUZZ_SECONDS ?= 60
 
 .PHONY: drills soundness namespaces fuzz

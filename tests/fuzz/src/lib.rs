@@ -6,13 +6,15 @@ mod messages;
 mod samples;
 mod text;
 
-// The codec is private to the gossip crate, so its source is compiled here a second time.
+// These are private to the gossip crate, so their source is compiled here a second time.
 #[allow(dead_code)]
 #[path = "../../../gossip/src/allowance.rs"]
 mod allowance;
 #[allow(dead_code)]
 #[path = "../../../gossip/src/codec.rs"]
 mod codec;
+#[path = "../../../gossip/src/envelope.rs"]
+mod envelope;
 #[allow(dead_code)]
 #[path = "../../../gossip/src/limits.rs"]
 mod limits;
@@ -36,6 +38,7 @@ pub const TARGETS: &[Target] = &[
     Target { name: "manifest", run: messages::manifest, seeds: samples::manifests },
     Target { name: "condition", run: messages::condition, seeds: samples::conditions },
     Target { name: "frame", run: frames::frame, seeds: frames::seeds },
+    Target { name: "envelope", run: frames::envelope, seeds: frames::envelopes },
     Target { name: "evidence", run: text::evidence, seeds: text::evidence_files },
     Target { name: "address", run: text::address, seeds: text::addresses },
     Target { name: "invoice", run: text::invoice, seeds: text::invoices },

@@ -94,6 +94,7 @@ fn check_request(request: &Request) {
             }
         }
         Request::Member(MemberRequest::Receipt(receipt)) => _ = receipt.verify(terms.id()),
+        Request::Member(MemberRequest::Payment(history)) => check_history(history),
         Request::Member(MemberRequest::Addresses(addresses)) => _ = validate_addresses(addresses),
         _ => {}
     }

@@ -45,8 +45,8 @@ pub(super) const DRILLS: &[Drill] = &[
     Drill {
         name: "junk-and-replay",
         promises: "P3",
-        attack: "sends junk under a real payment's txid, and then the payment five times",
-        stage: Stage::PLOT,
+        attack: "sends junk under a real payment's txid, before another sends the payment five times",
+        stage: Stage { members: 4, ..Stage::PLOT },
         play: junk_and_replay,
     },
     Drill {
@@ -138,13 +138,19 @@ fn payment(history: History) -> Broadcast {
 }
 
 fn junk_and_replay(net: &mut Net) -> Result<()> {
+    let dave = crate::Puppet::take_over(net, DAVE)?;
     let plot = Plot::new(net)?;
     let (bob, paid) = (&plot.net.members[BOB], plot.sign_to(plot.coin()?, BOB)?);
     let mut junk = paid.history.to_wire();
     let Some(Step::Transfer(transfer)) = junk.0.last_mut() else { bail!("it is no payment") };
     transfer.inputs.iter_mut().for_each(|input| input.ark.holder = input.reset.holder);
-    let voice = plot.puppet.connect(plot.net, &[&plot.net.members[ALICE], bob])?;
-    voice.publish([payment(junk)])?;
+    let listeners = [&plot.net.members[ALICE], bob];
+    let spoiler = dave.connect(plot.net, &listeners)?;
+    spoiler.publish([payment(junk)])?;
+    wait_for("Bob to refuse the junk", || {
+        Ok(std::fs::read_to_string(bob.log())?.contains("signature is invalid").then_some(()))
+    })?;
+    let voice = plot.puppet.connect_with(plot.net, &listeners, plot.puppet.abet())?;
     voice.announce([&paid.history; 5])?;
     expect(&bob.verdict(paid.vtxo.outpoint.txid)?, ActivityStatus::Accepted, None)?;
     let credited = (bob.activities(ActivityKind::Receive)?.len(), bob.balance()?.instant_sat);
