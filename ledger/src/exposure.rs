@@ -73,8 +73,9 @@ impl Shift {
         for vtxo in step.inputs().iter().filter(|vtxo| vtxo.foreign) {
             self.release(ledger, batch, vtxo.outpoint)?;
         }
-        for Vtxo { outpoint, spec, expiry, .. } in step.outputs().iter().filter(|vtxo| vtxo.foreign)
-        {
+        // Nobody accepts a contract. What its claim makes counts.
+        let is_exposed = |vtxo: &&Vtxo| vtxo.foreign && !vtxo.spec.is_contract();
+        for Vtxo { outpoint, spec, expiry, .. } in step.outputs().iter().filter(is_exposed) {
             if *expiry >= ledger.tip && self.get(ledger, *outpoint)?.is_none() {
                 let (owner, amount) = (spec.owner.serialize(), spec.amount);
                 let exposed = Some(Exposed { owner, amount, expiry: *expiry });

@@ -165,3 +165,48 @@ fn a_payment_fee_is_quoted_capped_and_no_obstacle_to_an_exit() -> Result<()> {
     exit_all(&net.members[BOB])?;
     ends_with(&net, &net.members[BOB], 500_500)
 }
+
+#[test]
+fn a_claim_that_is_not_swapped_is_on_chain_before_the_time_out_and_a_late_one_is_refused()
+-> Result<()> {
+    let net = plain_ark(&layout(2), &[ALICE])?;
+    let (bob, time_out) = (&net.members[BOB], net.chain.height()? + Blocks::new(40));
+    let vtxo = htlc(&net, 40)?.vtxo;
+    htlc(&net, 30)?;
+    let late = wait_for("the second contract", || {
+        Ok(bob.contracts()?.into_iter().find(|it| it.vtxo != vtxo))
+    })?;
+    let claim = |vtxo| Order::Claim(Claim { vtxo, witness: vec![secret()], path: None });
+    let refusal = bob.execute(&claim(late.vtxo), None).unwrap_err();
+    assert!(refusal.to_string().contains("too soon to go on chain"), "{refusal}");
+
+    // It now signs claims, but swaps nothing.
+    net.operator.operator().wind_down(true)?;
+    let id = bob.order(&claim(vtxo))?.id;
+    let txid = wait_for("the claim", || bob.ended(id))?.txids[0];
+    let height = net.mine_until("the claim to confirm", || {
+        Ok(bob.confirmed("ark")?.iter().find(|tx| tx.txid == txid).and_then(|tx| tx.height))
+    })?;
+    assert!(height < time_out, "{height}");
+    Ok(())
+}
+
+#[test]
+fn a_forged_path_from_a_contract_does_not_make_its_parties_give_it_up() -> Result<()> {
+    let mut net = covered_ark(&layout(3), &[ALICE])?;
+    let vtxo = htlc(&net, 60)?.vtxo;
+    let puppet = Puppet::take_over(&mut net, CAROL)?;
+    let (alice, bob) = (&net.members[ALICE], &net.members[BOB]);
+    let like = puppet.private_batch(&net, BOARDED)?.coin.vtxo;
+    let forged = puppet.forge.path(&puppet.key, vtxo, like)?;
+    // Its rejection shows that the path is in the ledger.
+    for member in [alice, bob] {
+        let paid = puppet.sign_over(&forged, member.status()?.key)?;
+        puppet.deliver(&net, member, &paid)?;
+        assert_eq!(member.verdict(paid.vtxo.outpoint.txid)?.status, Status::Rejected);
+    }
+    net.mine(Blocks::new(2))?;
+    assert_eq!(open_contract(alice)?.vtxo, vtxo);
+    bob.order(&Order::Claim(Claim { vtxo, witness: vec![secret()], path: None }))?;
+    learns_the_secret(alice)
+}

@@ -112,8 +112,19 @@ impl Coin {
 
     /// The height at which the node stops waiting for the operator.
     pub(crate) fn exit_by(&self, timing: &Timing) -> Height {
-        let deadline = timing.exit_deadline(self.vtxo.expiry, self.history.transactions().len());
-        deadline.min(self.pledged.unwrap_or(Height::MAX))
+        let transactions = self.history.transactions().len();
+        let claims = self.history.steps().iter().filter_map(|step| {
+            step.step().scripted()?.claim()?.contract.time_out_for(step.sender()?)
+        });
+        // A claim must be deep before a rival path opens. If it is too late for that, a swap is
+        // the quickest way to safety, and gets one try.
+        let before_rival = claims.min().map(|time_out| {
+            let deadline = timing.exit_deadline(time_out, transactions) - timing.confirmations;
+            let one_try = timing.commit_delay + timing.confirmations + timing.margin;
+            if deadline < self.since { self.since + one_try } else { deadline }
+        });
+        let others = self.pledged.into_iter().chain(before_rival);
+        others.fold(timing.exit_deadline(self.vtxo.expiry, transactions), Height::min)
     }
 
     pub(crate) fn state(&self) -> VtxoState {

@@ -120,7 +120,7 @@ impl Node {
         else {
             return Ok(());
         };
-        if self.contracts.get(&outpoint).is_some_and(|held| !held.is_defended()) {
+        if self.is_offer(outpoint) {
             return Ok(());
         }
         let Quote { amount_sat, fee_sat, .. } = self.quote_exit(&[outpoint])?;

@@ -176,6 +176,11 @@ impl Node {
     fn handover_wish(&self, Handover { to, vtxos }: &Handover) -> Result<Wish> {
         let address = to.parse::<arktower_protocol::address::Address>();
         let elsewhere = address.and_then(|it| it.elsewhere(&self.terms)).map_err(invalid)?;
+        if elsewhere.1 == self.me {
+            let message = "the new node has this node's mnemonic, so the two would spend each \
+                           other's coins; make it anew, with words of its own";
+            return Err(invalid(message));
+        }
         let wish = self.refresh_wish(&Selection { vtxos: vtxos.clone() })?;
         Ok(Wish { elsewhere: Some(elsewhere), ..wish })
     }

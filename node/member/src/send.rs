@@ -168,7 +168,7 @@ impl Node {
             step.inputs().iter().filter_map(|vtxo| self.coins.remove(&vtxo.outpoint)).collect();
         let payment = spent.iter().find_map(|coin| coin.payment);
         let since = spent.iter().map(|coin| coin.since).min().unwrap_or_default();
-        let is_claim = step.inputs().iter().any(|vtxo| vtxo.spec.is_contract());
+        let is_claim = is_claim(step);
         for vtxo in step.outputs().iter().filter(|vtxo| vtxo.spec.owner == self.me && !is_claim) {
             let mut change = Coin { payment, ..Coin::new(*vtxo, history.clone(), since) };
             if vtxo.foreign {
@@ -186,14 +186,17 @@ impl Node {
             entry.fee += fee;
         })?;
         self.note_contract(history);
-        // No window has been run on a contract's history, so what it gives is a payment received.
-        if is_claim { self.credit(step, history.clone()) } else { Ok(()) }
+        Ok(())
     }
 
     fn spend(&mut self, activity: ActivityId, history: VerifiedHistory) -> Result<()> {
         let txid = history.tip().txid();
         self.outgoing.insert(txid, Outgoing { activity, stage: Stage::Signed(history.clone()) });
         self.debit(activity, &history)?;
+        // No window has been run on a contract's history, so what it gives is a payment received.
+        if is_claim(history.tip()) {
+            self.credit(history.tip(), history.clone())?;
+        }
         self.outbox.wake(Topic::Pay(txid));
         // The ledger serves other members, so the spend is stored before the ledger sees it.
         self.commit()?;
@@ -246,6 +249,10 @@ impl Node {
             self.ask(None, request);
         }
     }
+}
+
+fn is_claim(step: &VerifiedStep) -> bool {
+    step.inputs().iter().any(|vtxo| vtxo.spec.is_contract())
 }
 
 fn completion(history: &VerifiedHistory) -> Option<OperatorRequest> {

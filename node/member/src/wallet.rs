@@ -135,6 +135,7 @@ impl Node {
             coin.is_exiting() || coin.standing == Standing::Checking || cost < Some(coin.amount())
         };
         let coins = self.coins.values().filter(|coin| coin.is_defended()).filter(is_worth_it);
+        let coins = coins.filter(|coin| !self.is_offer(coin.vtxo.outpoint));
         self.exits = Load::of(coins.flat_map(|coin| coin.history.transactions()));
     }
 

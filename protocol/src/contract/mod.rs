@@ -152,6 +152,14 @@ impl Contract {
         paths.filter(|(_, path)| path.way == Way::Collaborative).map(|(index, _)| index)
     }
 
+    /// The first height at which a collaborative path opens to someone other than `owner`, among
+    /// those that wait for one. From then on the operator can sign the contract away to them.
+    pub fn time_out_for(&self, owner: XOnlyPublicKey) -> Option<Height> {
+        let rivals =
+            self.paths.iter().filter(|it| it.way == Way::Collaborative && it.owner != owner);
+        rivals.map(|path| path.locks().0).filter(|height| *height != Height::default()).min()
+    }
+
     /// The ids of its collaborative leaves, and of their reset outputs'.
     pub(crate) fn leaf_ids(&self, terms: &Terms) -> Result<Vec<LeafId>, Invalid> {
         let mut ids = Vec::new();

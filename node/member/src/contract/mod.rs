@@ -4,6 +4,7 @@
 //! has been told to claim.
 
 mod orders;
+mod watch;
 
 use arktower_api::member::{self as api, ActivityKind, VtxoState};
 use arktower_api::order;
@@ -14,16 +15,20 @@ use arktower_protocol::history::VerifiedHistory;
 use arktower_protocol::onchain::PathState;
 use arktower_protocol::transfer::PaymentRequest;
 use arktower_protocol::units::{Blocks, Height};
+use arktower_protocol::virtual_tx::TxKind;
 use arktower_protocol::vtxo::{Vtxo, VtxoSpec};
 use bitcoin::hex::DisplayHex;
 use bitcoin::{OutPoint, Transaction, Txid, Weight, Witness};
 use serde::{Deserialize, Serialize};
 
-use crate::coin::{Coin, Standing, Task};
+use crate::coin::{Coin, Standing};
 use crate::fault::Result;
 use crate::journal::ActivityId;
 use crate::node::Node;
 use crate::reclaim::Spend;
+
+/// Contracts that others have funded and the user has not claimed.
+const MAX_OFFERS: usize = 1_000;
 
 /// What a node knows of a contract. It outlives the coin, as it holds what the spend revealed.
 #[derive(Clone, Serialize, Deserialize)]
@@ -35,13 +40,15 @@ pub(crate) struct Held {
     is_claimed: bool,
     /// The unilateral path to take on chain, and what its condition takes.
     exit: Option<(usize, Vec<Vec<u8>>)>,
-    /// When the operator was last asked to sign a claim.
-    asked: Option<Height>,
+    /// When a claim was first tried off chain, and when last.
+    asked: Option<(Height, Height)>,
+    /// The height from which a signed reset of it can confirm.
+    reset_from: Option<Height>,
     spent: Option<(Txid, Vec<Preimage>)>,
 }
 
 impl Held {
-    pub(crate) fn is_defended(&self) -> bool {
+    fn is_defended(&self) -> bool {
         self.is_funder || self.is_claimed
     }
 }
@@ -57,9 +64,12 @@ impl Node {
         contract.paths.iter().enumerate().filter(move |(_, it)| (it.owner, it.way) == (me, way))
     }
 
-    /// Takes on the contract that a recorded payment funds, if this node has a path in it.
+    /// Takes on the contract that a recorded payment funds, if this node has a path in it, or notes
+    /// its claim.
     pub(crate) fn note_contract(&mut self, history: &VerifiedHistory) {
         let step = history.tip();
+        let resets = step.transactions().iter().filter(|signed| signed.kind == TxKind::Reset);
+        resets.for_each(|reset| self.sight_reset(&reset.tx));
         let (Some(Scripted::Funds(contract)), Some(vtxo)) =
             (step.step().scripted(), step.outputs().first())
         else {
@@ -75,6 +85,10 @@ impl Node {
         if !is_funder && !self.has_room([vtxo].into_iter(), history).is_ok_and(|room| room) {
             return tracing::warn!(at = %vtxo.outpoint, "passing over a contract that is not worth its memory");
         }
+        if !is_funder && !self.make_room_for_offer() {
+            tracing::warn!(contract = %vtxo.outpoint, "ignored, as {MAX_OFFERS} others are open");
+            return;
+        }
         let exit = self.own_paths(contract, Way::Unilateral).find(|(_, it)| it.is_opened_by(&[]));
         let held = Held {
             contract: contract.clone(),
@@ -83,6 +97,7 @@ impl Node {
             is_claimed: false,
             exit: exit.map(|(index, _)| (index, Vec::new())),
             asked: None,
+            reset_from: None,
             spent: None,
         };
         self.contracts.insert(vtxo.outpoint, held);
@@ -90,6 +105,34 @@ impl Node {
         self.coins.insert(vtxo.outpoint, Coin { standing: Standing::Unbacked, ..coin });
         let (at, sats) = (vtxo.outpoint, vtxo.spec.amount.to_sat());
         self.journal.tell("contract.funded", format!("contract {at} holds {sats} sat"));
+    }
+
+    fn make_room_for_offer(&mut self) -> bool {
+        let offers = || self.contracts.iter().filter(|(_, held)| !held.is_defended());
+        if offers().count() < MAX_OFFERS {
+            return true;
+        }
+        let closed = offers().map(|(at, _)| *at).find(|at| !self.coins.contains_key(at));
+        closed.and_then(|at| self.contracts.remove(&at)).is_some()
+    }
+
+    /// Whether a coin is a contract on which this node spends no fees.
+    pub(crate) fn is_offer(&self, at: OutPoint) -> bool {
+        self.contracts.get(&at).is_some_and(|held| !held.is_defended())
+    }
+
+    fn sight_reset(&mut self, reset: &Transaction) {
+        let from = Height::new(reset.lock_time.to_consensus_u32());
+        for at in reset.input.iter().map(|input| input.previous_output) {
+            if self
+                .contracts
+                .get(&at)
+                .is_some_and(|it| it.reset_from.is_none_or(|known| from < known))
+            {
+                self.contracts.edit(&at).into_iter().for_each(|held| held.reset_from = Some(from));
+                self.sight_contracts(reset);
+            }
+        }
     }
 
     /// Notes what a transaction reveals of the contracts that it spends.
@@ -110,62 +153,6 @@ impl Node {
                 self.journal.tell("contract.spent", format!("contract {at} is spent"));
             }
         }
-    }
-
-    pub(crate) fn watch_contracts(&mut self, tip: Height) -> Result<()> {
-        for at in self.contracts.keys().copied().collect::<Vec<_>>() {
-            let watched = self.watch_contract(at, tip);
-            self.tolerate(watched)?;
-        }
-        Ok(())
-    }
-
-    fn watch_contract(&mut self, at: OutPoint, tip: Height) -> Result<()> {
-        let timing = self.terms.timing;
-        let reset = self.ledger.spender(at)?.map(|(signed, _)| signed.tx);
-        reset.iter().for_each(|reset| self.sight_contracts(reset));
-        let Some(held) = self.contracts.get(&at).cloned() else { return Ok(()) };
-        let Some(coin) = self.coins.get(&at).cloned() else {
-            if tip > held.vtxo.expiry + timing.lifetime {
-                self.contracts.remove(&at);
-            }
-            return Ok(());
-        };
-        if coin.is_exiting() || coin.is_void() {
-            return Ok(());
-        }
-        // A reset that cannot confirm yet could be a trick to make this node give up.
-        if reset.is_some_and(|reset| reset.lock_time.to_consensus_u32() <= tip.get()) {
-            self.interrupt(at, "another path of the contract has been taken")?;
-            self.coins.remove(&at);
-            return Ok(());
-        }
-        if let Some(asked) = held.asked {
-            // A claim may have revealed a secret, with a time-out running. A refund can wait.
-            let patience = if held.is_claimed { timing.confirmations } else { self.round_blocks() };
-            let is_late = tip.since(asked) > patience;
-            return if is_late {
-                self.rescue(at, "the operator has not signed its claim")
-            } else {
-                Ok(())
-            };
-        }
-        // A funder takes its money back when a time-out allows it, or before it expires.
-        let is_expiring = tip + self.round_blocks() * 3 >= coin.exit_by(&timing);
-        let is_due = |(_, path): &(usize, &Path)| {
-            let (from, _) = path.locks();
-            path.is_opened_by(&[]) && from <= tip && (is_expiring || from != Height::default())
-        };
-        if held.is_funder && coin.task == Task::Idle {
-            if let Some((index, _)) =
-                self.own_paths(&held.contract, Way::Collaborative).find(is_due)
-            {
-                self.claim_together(at, index, Vec::new())?;
-            } else if self.own_paths(&held.contract, Way::Unilateral).any(|path| is_due(&path)) {
-                self.rescue(at, "its contract has timed out")?;
-            }
-        }
-        Ok(())
     }
 
     fn claim_request(
@@ -193,9 +180,8 @@ impl Node {
     ) -> Result<ActivityId> {
         let request = self.claim_request(at, path, preimages)?;
         let amount = request.outputs.iter().map(|spec| spec.amount).sum();
-        let (activity, asked) =
-            (self.request_payments(ActivityKind::Claim, amount, vec![request])?, self.height());
-        self.contracts.edit(&at).into_iter().for_each(|held| held.asked = Some(asked));
+        let activity = self.request_payments(ActivityKind::Claim, amount, vec![request])?;
+        self.note_asked(at);
         Ok(activity)
     }
 

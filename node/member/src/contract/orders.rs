@@ -115,6 +115,18 @@ impl Node {
             return refuse(ErrorKind::Unavailable, "the contract's batch needs more confirmations");
         }
 
+        let (timing, transactions) = (&self.terms.timing, coin.history.transactions().len());
+        let time_out = held.contract.time_out_for(self.me).unwrap_or(Height::MAX);
+        let claim_by =
+            timing.exit_deadline(time_out, transactions) - timing.exit_delay - timing.confirmations;
+        if tip >= claim_by && order.path.is_none() && !items.is_empty() && state.vtxo.is_none() {
+            let message = format!(
+                "another path opens at height {time_out}, too soon to go on chain first, so its owner \
+                 and the operator could get the secret for nothing; name a path to claim all the same"
+            );
+            return refuse(ErrorKind::Conflict, message);
+        }
+
         let preimages: Option<Vec<Preimage>> =
             items.iter().map(|item| item.as_slice().try_into().ok()).collect();
         let opens = |path: &Path| preimages.as_ref().is_some_and(|all| path.is_opened_by(all));

@@ -71,6 +71,10 @@ impl Node {
     /// Finds the bonds that a node has lost the records of. Their Slashes are lost too, so they are
     /// taken back, which also ends any use of their one-time keys.
     pub(crate) fn sight_bonds(&mut self, tx: &Transaction, offered: Height) {
+        // Only a new or restored folder lacks records. A later bond is that of another copy.
+        if self.recovered.contains_key(&()) {
+            return;
+        }
         for (vout, output) in (0..).zip(&tx.output) {
             if output.script_pubkey == self.bond_script && output.value >= LEAST_BOND {
                 let (at, value) = (OutPoint::new(tx.compute_txid(), vout), output.value);

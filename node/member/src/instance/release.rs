@@ -40,7 +40,10 @@ impl Node {
         self.uncover_coins();
         // A swap takes blocks. The operator asks again, and by then these have gone.
         let is_uncovered = |coin: &Coin| {
-            coin.is_defended() && coin.vtxo.foreign && coin.standing != Standing::Backed
+            coin.is_defended()
+                && coin.vtxo.foreign
+                && !coin.is_contract()
+                && coin.standing != Standing::Backed
         };
         if self.coins.values().any(is_uncovered) {
             return Err(invalid("payments must be settled before the collateral is released"));

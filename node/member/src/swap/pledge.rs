@@ -19,6 +19,8 @@ use crate::node::Node;
 
 /// Attempts that this node signs for one swap.
 const MAX_PLEDGES: usize = 16;
+/// Those that it signs for all VTXOs from other Arks, which anyone there can offer it.
+const MAX_ARRIVALS: usize = 1_024;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Pledge {
@@ -74,7 +76,8 @@ impl Node {
         }
         let is_alike =
             |pledge: &&Pledge| swap.map_or(pledge.spends.is_empty(), |id| pledge.activity == id);
-        if self.pledges.values().filter(is_alike).count() >= MAX_PLEDGES {
+        let most = if swap.is_some() { MAX_PLEDGES } else { MAX_ARRIVALS };
+        if self.pledges.values().filter(is_alike).count() >= most {
             return Err(invalid("it has abandoned too many attempts"));
         }
         Ok(())
