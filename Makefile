@@ -44,3 +44,5 @@ $(WEB)/node_modules: $(WEB)/package-lock.json
 	@command -v npm >/dev/null || .ci/install npm
 	cd $(WEB) && npm ci
 	@touch $@
+
+include tests/fuzz/fuzz.mk tests/sim/sim.mk

@@ -200,8 +200,9 @@ fn a_forged_path_from_a_contract_does_not_make_its_parties_give_it_up() -> Resul
     let like = puppet.private_batch(&net, BOARDED)?.coin.vtxo;
     let forged = puppet.forge.path(&puppet.key, vtxo, like)?;
     // Its rejection shows that the path is in the ledger.
+    let halves = [(alice.status()?.key, 500_000), (bob.status()?.key, 500_000)];
+    let paid = puppet.forge.pay(&puppet.key, &[&forged], &halves)?.remove(0);
     for member in [alice, bob] {
-        let paid = puppet.sign_over(&forged, member.status()?.key)?;
         puppet.deliver(&net, member, &paid)?;
         assert_eq!(member.verdict(paid.vtxo.outpoint.txid)?.status, Status::Rejected);
     }

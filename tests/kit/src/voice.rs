@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::mpsc::{Receiver, channel};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use arktower_daemon::Endpoint;
@@ -78,12 +78,18 @@ impl Voice {
     pub fn join(&self, members: Vec<Peer>) -> Result<()> {
         let mut awaited = BTreeSet::from_iter(members.iter().map(|member| member.key));
         self.dial(members);
+        let end = Instant::now() + PATIENCE;
         while !awaited.is_empty() {
-            if let Event::Connected(peer) = self.hear(PATIENCE).context("a member is deaf")? {
+            if let Event::Connected(peer) = self.hear_by(end).context("a member is deaf")? {
                 awaited.remove(&peer);
             }
         }
         Ok(())
+    }
+
+    /// Pings never cease, so a wait for one kind of event needs one deadline for all that it hears.
+    fn hear_by(&self, end: Instant) -> Option<Event> {
+        self.hear(end.checked_duration_since(Instant::now())?)
     }
 
     /// The next event that no other call has consumed, if one comes in time.
@@ -104,12 +110,19 @@ impl Voice {
     pub fn publish(&self, messages: impl IntoIterator<Item = Broadcast>) -> Result<()> {
         let send = |message| self.network.send(Command::Publish { tag: Tag(0), message });
         let (mut unanswered, mut outcome) = (messages.into_iter().map(send).count(), Ok(()));
+        let end = Instant::now() + PATIENCE;
         while unanswered > 0 {
-            if let Event::Published { result, .. } = self.events.recv_timeout(PATIENCE)? {
+            let event = self.hear_by(end).context("a broadcast has not gone out")?;
+            if let Event::Published { result, .. } = event {
                 (unanswered, outcome) = (unanswered - 1, outcome.and(result));
             }
         }
         Ok(outcome?)
+    }
+
+    /// Sends a request that gets no answer, such as a receipt.
+    pub fn tell(&self, to: PeerKey, request: Request) {
+        self.network.send(Command::Request { tag: Tag(0), to, request });
     }
 
     /// Sends requests without waiting between them, and returns their answers in the same order.
@@ -122,10 +135,10 @@ impl Voice {
         let send =
             |(tag, request)| self.network.send(Command::Request { tag: Tag(tag), to, request });
         let (count, mut answers) = ((1..).zip(requests).map(send).count(), Vec::new());
+        let end = Instant::now() + PATIENCE;
         while answers.len() < count {
-            if let Event::Response { tag: Tag(tag @ 1..), result } =
-                self.events.recv_timeout(PATIENCE)?
-            {
+            let event = self.hear_by(end).context("a request has had no answer")?;
+            if let Event::Response { tag: Tag(tag @ 1..), result } = event {
                 answers.push((tag, result));
             }
         }

@@ -167,9 +167,15 @@ impl World {
         let is_at_rest = |world: &mut Self| {
             world.is_calm() && world.honest().iter().all(|id| world.is_at_rest(*id))
         };
-        self.run_until(30_000, |world| {
+        let is_over = |world: &mut Self| {
             is_at_rest(world) && (world.instance.is_none() || world.missing_evidence().is_none())
-        });
+        };
+        if !self.run_until(30_000, is_over) && !is_at_rest(self) {
+            // A batch whose root has just been published passes for shallow until that is k deep.
+            self.count("end: a payment waited for blocks");
+            (0..self.terms().timing.confirmations.get()).for_each(|_| self.chain.mine());
+            self.run_until(30_000, is_over);
+        }
         self.check_promises()?;
         ensure!(is_calm && is_at_rest(self), "a payment is stuck, though the faults have ended");
         let is_easy = self.weather.is_timely

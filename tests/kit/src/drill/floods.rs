@@ -163,12 +163,11 @@ fn outsiders(net: &mut Net) -> Result<()> {
     let voice = plot.puppet.connect(plot.net, &[&plot.net.members[BOB]])?;
     voice.announce([&to_bob.history])?;
     plot.net.members[BOB].held_back(id(&to_bob), "no_quorum")?;
-    let receipts = ["one", "two", "three"].map(|name| {
+    for name in ["one", "two", "three"] {
         let receipt = Receipt { payment: id(&to_bob) };
         let receipt = Signed::new(plot.net.terms.id(), &key(name), receipt);
-        Request::Member(MemberRequest::Receipt(receipt))
-    });
-    voice.ask_all(bob.key, receipts)?.into_iter().try_for_each(|answer| answer.map(drop))?;
+        voice.tell(bob.key, Request::Member(MemberRequest::Receipt(receipt)));
+    }
     std::thread::sleep(Duration::from_millis(4 * u64::from(DELTA_MS)));
     plot.net.members[BOB].held_back(id(&to_bob), "no_quorum")?;
     plot.net.members[ALICE].pause(false)?;
