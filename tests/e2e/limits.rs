@@ -33,7 +33,9 @@ fn past_each_limit_comes_a_refusal_and_an_honest_payment_still_gets_through() ->
         exceed()?;
         assert_verdict(&pay(&net, ALICE, BOB, sat(10_000))?, Status::Accepted, None);
     }
-    assert_eq!(net.members[BOB].balance()?.instant_sat, sat(60_000));
+    // The last payment is at the depth limit, so Bob may be swapping it already.
+    let has = net.members[BOB].balance()?;
+    assert_eq!(has.instant_sat + has.pending_sat, sat(60_000));
     Ok(())
 }
 
