@@ -11,8 +11,6 @@ use crate::report::Report;
 
 /// A member offers each broadcast's id, of 34 bytes as it travels, to six others three times.
 const OFFERED_BYTES: usize = 34 * 6 * 3;
-/// The payer's and the recipient's.
-const BROADCASTS: usize = 2;
 
 pub(crate) fn measure(report: &mut Report) -> Result<()> {
     let forge = Forge::default();
@@ -28,10 +26,10 @@ pub(crate) fn measure(report: &mut Report) -> Result<()> {
     let receipt = MemberRequest::Receipt(Signed::new(forge.terms().id(), &key("member"), receipt));
     let receipt = wire::encode(&Request::Member(receipt)).len();
     for members in [10, 100, 1_000] {
-        // The author sends to everyone, so nobody has anything to forward.
+        // The payer hands it to the recipient, which sends it to everyone. Nothing is forwarded.
         let others = members - 1;
-        let copies = BROADCASTS * others;
-        let bytes = copies * broadcast + others * receipt + BROADCASTS * members * OFFERED_BYTES;
+        let copies = 1 + others;
+        let bytes = copies * broadcast + others * receipt + members * OFFERED_BYTES;
         let at = (members, "members");
         report.point("computed_messages", at, (copies + others) as f64);
         report.point("computed_kb", at, bytes as f64 / 1e3);
