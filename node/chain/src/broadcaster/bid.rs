@@ -26,6 +26,8 @@ pub(super) struct Bid {
     pub(super) floor: FeeRate,
     pub(super) increment: FeeRate,
     pub(super) cap: FeeRate,
+    /// What it may pay to displace a rival, even if that is above the cap for its own size.
+    pub(super) allowance: Amount,
     /// What the child or its parent would push out of the mempool.
     pub(super) displaced: Vec<Paid>,
 }
@@ -97,7 +99,7 @@ impl Bid {
         }
         let vbytes = self.vbytes(coins.len());
         let least = self.least(vbytes);
-        if least > self.parent.lift(self.cap, vbytes) {
+        if least > self.parent.lift(self.cap, vbytes).max(self.allowance) {
             let needed = (self.parent + Paid { fee: least, vbytes }).rate();
             return Err(Obstacle::FeeCap { needed, cap: self.cap });
         }
@@ -138,6 +140,7 @@ mod tests {
             floor: MIN_RATE,
             increment: MIN_RATE,
             cap: times(MIN_RATE, 50),
+            allowance: Amount::ZERO,
             displaced: Vec::new(),
         }
     }
@@ -164,6 +167,17 @@ mod tests {
         let full = bid.fund(vec![], coins(&[4_000; 100])).unwrap();
         let offer = bid.fund(full.coins, coins(&[2_000_000])).unwrap();
         assert_eq!((offer.coins, offer.short), (coins(&[2_000_000]), None));
+    }
+
+    #[test]
+    fn only_an_allowance_outbids_a_swollen_rival_whose_fee_is_above_the_cap() {
+        let rival = Paid { fee: Amount::from_sat(9 * 11_000), vbytes: 11_000 };
+        let fund = |sats| {
+            let (allowance, displaced) = (Amount::from_sat(sats), vec![rival]);
+            Bid { allowance, displaced, ..bid(3, 206) }.fund(vec![], coins(&[900_000]))
+        };
+        assert!(matches!(fund(99_000), Err(Obstacle::FeeCap { .. })));
+        assert_eq!(fund(500_000).unwrap().paid.fee.to_sat(), 99_000 + 206 + 153);
     }
 
     #[test]

@@ -193,6 +193,8 @@ impl Chain {
             floor: market.floor,
             increment: market.increment,
             cap,
+            // A puppet can swell its Slash fiftyfold. Ours returns f, which is sized to outbid that.
+            allowance: if record.role == Role::Slash { hook.output.value } else { Amount::ZERO },
             displaced,
         };
         match self.fund_child(record, job.spender, &bid, pass)? {

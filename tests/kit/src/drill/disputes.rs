@@ -81,6 +81,9 @@ fn pin(puppet: &Puppet, slash: &Transaction, vbytes: usize) -> Result<Transactio
 }
 
 fn pinned_slash(net: &mut Net) -> Result<()> {
+    // The pin then pays more in all than Bob's cap gives for his own size, as a swollen Slash would.
+    net.members[BOB].set(&format!("chain.max_fee_rate={}", 2 * GOING_RATE));
+    net.members[BOB].start()?;
     let plot = Plot::new(net)?;
     let (net, puppet) = (&*plot.net, &plot.puppet);
     plot.mine_theft(&plot.pay_bob(plot.coin()?)?, Disguise::Plain)?;
