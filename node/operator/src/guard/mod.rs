@@ -82,8 +82,8 @@ pub enum Halt {
     BehindMirror,
     /// The mirror lacks writes that it was given, and so proves nothing.
     #[error(
-        "the guard's mirror is unset, empty or old; mount its disk and restart, or vouch for the guard to \
-         fill it again"
+        "the guard's mirror is unset, empty or old; mount its disk and restart, or, only if \
+         this machine was not rolled back to a snapshot, vouch for the guard to fill it again"
     )]
     MirrorBehind,
 }

@@ -1,11 +1,12 @@
-//! The seal: an empty file by which the guard notices that its folder was copied or restored.
+//! The seal: a file by which the guard notices that its folder was copied or restored.
 //!
 //! The record holds the file's inode number and time of birth, which no copy keeps. The file's name
 //! counts the record's writes, so a restore in place must either replace it or leave it ahead.
+//! A hard link is the same file under its old name, so while there is one the count is inside too.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -21,7 +22,7 @@ pub(super) struct Identity {
 }
 
 pub(super) struct Seal {
-    folder: PathBuf,
+    path: PathBuf,
     pub(super) writes: u64,
     pub(super) identity: Identity,
 }
@@ -58,20 +59,26 @@ impl Seal {
     }
 
     fn at(folder: &Path, writes: u64) -> io::Result<Self> {
-        let file = fs::metadata(folder.join(writes.to_string()))?;
+        let path = folder.join(writes.to_string());
+        let file = fs::metadata(&path)?;
         let born = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-        Ok(Self {
-            folder: folder.to_owned(),
-            writes,
-            identity: Identity { inode: file.ino(), born },
-        })
+        let inside = fs::read(&path)?.try_into().map_or(0, u64::from_be_bytes);
+        let identity = Identity { inode: file.ino(), born };
+        Ok(Self { path, writes: writes.max(inside), identity })
     }
 
     /// Follows a write of the record. A crash can leave the seal behind the record, never ahead.
     pub(super) fn advance(&mut self, writes: u64) -> Result<(), Halt> {
-        let [from, to] = [self.writes, writes].map(|count| self.folder.join(count.to_string()));
-        fs::rename(&from, to).map_err(Halt::file(&from))?;
-        self.writes = writes;
+        let to = self.path.with_file_name(writes.to_string());
+        let advance = || {
+            fs::rename(&self.path, &to)?;
+            if fs::metadata(&to)?.nlink() > 1 {
+                File::options().write(true).open(&to)?.write_all_at(&writes.to_be_bytes(), 0)?;
+            }
+            Ok(())
+        };
+        advance().map_err(Halt::file(&self.path))?;
+        (self.path, self.writes) = (to, writes);
         Ok(())
     }
 }

@@ -249,6 +249,19 @@ fn a_record_that_is_restored_in_place_signs_nothing_whoever_vouches() {
 }
 
 #[test]
+fn a_copy_that_is_made_of_hard_links_is_known_to_be_stale() {
+    let mut bench = Bench::new(false);
+    let coin = bench.coin();
+    bench.back_up("guard/record");
+    fs::hard_link(bench.path("guard/seal/1"), bench.path("link")).unwrap();
+    bench.pay(coin, spec()).unwrap();
+    bench.restore("guard/record");
+    fs::remove_file(bench.path("guard/seal/2")).unwrap();
+    fs::rename(bench.path("link"), bench.path("guard/seal/1")).unwrap();
+    bench.check_halted(coin, "older than its last write");
+}
+
+#[test]
 fn a_snapshot_that_is_rolled_back_is_caught_and_mended_by_the_mirror() {
     let mut bench = Bench::new(true);
     let coin = bench.coin();
