@@ -129,10 +129,15 @@ impl Driver {
     }
 
     pub(super) fn handle_note(&mut self, peer: PeerId, bytes: &[u8], now: Instant) {
-        if let Ok((_, event)) = self.screen_request(peer, bytes, now)
-            && matches!(&event, Event::Request { request, .. } if is_receipt(request))
-        {
-            self.outlet.emit(event);
+        match self.screen_request(peer, bytes, now) {
+            Ok((_, event)) => {
+                if matches!(&event, Event::Request { request, .. } if is_receipt(request)) {
+                    self.outlet.emit(event);
+                }
+            }
+            // A note can be one byte, and no refusal slows its sender down.
+            Err(_) if !self.requests.inbound.spend(peer, 0, now) => self.hang_up(peer),
+            Err(_) => {}
         }
     }
 
