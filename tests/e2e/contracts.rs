@@ -211,3 +211,38 @@ fn a_forged_path_from_a_contract_does_not_make_its_parties_give_it_up() -> Resul
     bob.order(&Order::Claim(Claim { vtxo, witness: vec![secret()], path: None }))?;
     learns_the_secret(alice)
 }
+
+#[test]
+fn a_secret_is_not_given_for_a_contract_that_is_about_to_expire() -> Result<()> {
+    let mut net = plain_ark(&layout(2), &[ALICE])?;
+    let Contract { vtxo, expiry, .. } = htlc(&net, 300)?;
+    net.members[ALICE].kill();
+    net.mine((expiry - net.terms.timing.margin).since(net.chain.height()?))?;
+    let claim = Order::Claim(Claim { vtxo, witness: vec![secret()], path: None });
+    let refusal = net.members[BOB].execute(&claim, None).unwrap_err().to_string();
+    assert!(refusal.contains(&format!("expires at height {expiry}, too soon")), "{refusal}");
+    Ok(())
+}
+
+#[test]
+fn a_claim_that_a_backup_lacks_comes_back_from_another_member() -> Result<()> {
+    let mut net = covered_ark(&layout(2), &[ALICE])?;
+    let vtxo = htlc(&net, 60)?.vtxo;
+    let dir = tempfile::tempdir()?;
+    let (folder, file) = (net.members[BOB].folder().to_owned(), dir.path().join("backup"));
+    assert!(run_in(&folder, &["backup", file.to_str().unwrap()], "").status.success());
+    net.operator.operator().wind_down(true)?;
+    net.members[BOB].order(&Order::Claim(Claim { vtxo, witness: vec![secret()], path: None }))?;
+    learns_the_secret(&net.members[ALICE])?;
+
+    net.operator.kill();
+    net.members[BOB].kill();
+    let words = std::fs::read_to_string(folder.join("mnemonic"))?;
+    std::fs::remove_dir_all(&folder)?;
+    assert!(run_in(&folder, &["restore", file.to_str().unwrap()], &words).status.success());
+    net.members[BOB].start()?;
+    wait_for("the claimed VTXO", || {
+        let has = net.members[BOB].balance()?;
+        Ok(((has.locked_sat, has.pending_sat) == (sat(0), sat(100_000))).then_some(()))
+    })
+}

@@ -111,6 +111,8 @@ pub(crate) struct Node {
     pub(crate) next_watch: Instant,
     /// The tip at the last pass over the coins.
     pub(crate) watched_at: Height,
+    /// Histories so far that were signed well, but whose outputs could not be taken.
+    pub(crate) uncollected: usize,
     /// After a failed request, the node starts no swap of its own before this height.
     pub(crate) swaps_rest_until: Height,
     /// What the fee reserve must be able to publish.
@@ -162,6 +164,7 @@ impl Node {
             recovery: None,
             next_watch: now,
             watched_at: Height::default(),
+            uncollected: 0,
             swaps_rest_until: Height::default(),
             exits: Load::default(),
             going_rate: FeeRate::BROADCAST_MIN,

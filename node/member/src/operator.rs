@@ -17,6 +17,7 @@ use crate::fault::{Result, refuse};
 use crate::journal::{ActivityId, why};
 use crate::node::Node;
 use crate::outbox::Topic;
+use crate::relay::{MAX_BAD_ENTRIES, SHUN};
 use crate::swap::handover::Guest;
 
 /// The pause after a request that got no answer, or "not now".
@@ -84,18 +85,25 @@ impl Node {
             Some(Response::Guest(step)) => return self.handle_guest(step),
             _ => return Ok(()),
         };
+        let mut bad = 0;
         for history in &page.items {
+            let uncollected = self.uncollected;
             let taken = match history.0.last() {
                 Some(Step::Transfer(payment)) if payment.scripted.is_none() => {
                     self.take_payment(history).map(drop)
                 }
                 _ => self.take_history(history).map(|history| self.note_contract(&history)),
             };
+            bad += usize::from(taken.is_err() || self.uncollected > uncollected);
             self.tolerate(taken)?;
+            if bad == MAX_BAD_ENTRIES {
+                self.rest(Topic::Inbox, SHUN);
+                return Ok(());
+            }
         }
         if self.cursors.get(&self.operator.peer).copied().unwrap_or(0) != page.next {
             self.cursors.insert(self.operator.peer, page.next);
-            if !page.complete {
+            if !page.complete && bad == 0 {
                 self.outbox.wake(Topic::Inbox);
             }
         }

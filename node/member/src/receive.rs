@@ -15,7 +15,7 @@ use arktower_store::Table;
 use bitcoin::{OutPoint, Txid, XOnlyPublicKey};
 
 use crate::coin::{Coin, Standing};
-use crate::fault::{Fault, Result};
+use crate::fault::{Fault, Result, invalid};
 use crate::journal::{ActivityId, why_not};
 use crate::node::Node;
 use crate::outbox::Topic;
@@ -118,7 +118,8 @@ impl Node {
     pub(crate) fn credit(&mut self, step: &VerifiedStep, history: VerifiedHistory) -> Result<()> {
         let me = self.me;
         let vtxos = || step.outputs().iter().filter(|vtxo| vtxo.spec.owner == me);
-        if !self.has_room(vtxos(), &history)? {
+        // Its own claim only replaces a contract that it held.
+        if step.sender() != Some(me) && !self.has_room(vtxos(), &history)? {
             tracing::warn!(txid = %step.txid(), "passing over a payment that is not worth its memory");
             return Ok(());
         }
@@ -143,6 +144,7 @@ impl Node {
 
     /// Each coin holds its history in memory, and the operator can forge histories for nothing. So a
     /// node that holds many takes only those that the chain bears out, and that pay for their length.
+    /// A false one is an error, so that its descendants are not looked up in turn.
     pub(crate) fn has_room<'a>(
         &self,
         mut vtxos: impl Iterator<Item = &'a Vtxo>,
@@ -154,13 +156,15 @@ impl Node {
         }
         let (least, first) =
             (DUST * history.steps().len() as u64, OutPoint::new(history.tip().txid(), 0));
-        let is_false = || {
-            let path = history.locate(first, |at| self.chain.outputs(at));
-            path.is_ok_and(|path| path.lost.is_some())
-        };
-        Ok(vtxos.all(|vtxo| vtxo.spec.amount >= least)
-            && !self.ledger.conflicts(history)?
-            && !is_false())
+        if vtxos.any(|vtxo| vtxo.spec.amount < least) || self.ledger.conflicts(history)? {
+            return Ok(false);
+        }
+        match history.locate(first, |at| self.chain.outputs(at)) {
+            Ok(path) if path.lost.is_some() => {
+                Err(invalid(format!("passing over {}, which the chain belies", first.txid)))
+            }
+            _ => Ok(true),
+        }
     }
 
     /// Lines up a payment for a window.

@@ -23,7 +23,7 @@ const CATCH_UP_RETRY: Duration = Duration::from_millis(250);
 /// after all that is queued. So its author's next ones go unread for this long.
 pub(crate) const SHUN: Duration = Duration::from_secs(10);
 /// Invalid entries after which the rest of a page goes unread.
-const MAX_BAD_ENTRIES: usize = 3;
+pub(crate) const MAX_BAD_ENTRIES: usize = 3;
 
 impl Node {
     pub(crate) fn handle_broadcast(
@@ -96,7 +96,10 @@ impl Node {
             verified => verified?,
         };
         let evidence = self.ledger.record(&history)?.evidence;
-        self.collect(&history)?;
+        // Whoever passed it on has checked no more than its signatures, and is not to blame.
+        let collected = self.collect(&history);
+        self.uncollected += usize::from(collected.is_err());
+        self.tolerate(collected)?;
         self.found(evidence)?;
         Ok(history)
     }

@@ -21,6 +21,7 @@ use crate::journal::{ActivityId, why};
 use crate::node::Node;
 use crate::operator::RETRY;
 use crate::outbox::Topic;
+use crate::receive::RECEIVED;
 
 /// One Ark transaction on its way.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -158,7 +159,17 @@ impl Node {
         for vtxo in history.tip().inputs() {
             self.interrupt(vtxo.outpoint, "a VTXO turned out to be spent already")?;
         }
-        self.debit(activity, history)
+        self.debit(activity, history)?;
+        self.credit_claim(history)
+    }
+
+    /// No window has been run on a contract's history, so what it gives is a payment received.
+    fn credit_claim(&mut self, history: &VerifiedHistory) -> Result<()> {
+        let step = history.tip();
+        if is_claim(step) && self.store.get(&RECEIVED, &step.txid())?.is_none() {
+            self.credit(step, history.clone())?;
+        }
+        Ok(())
     }
 
     /// Trades the inputs of a signed payment for its change.
@@ -193,10 +204,7 @@ impl Node {
         let txid = history.tip().txid();
         self.outgoing.insert(txid, Outgoing { activity, stage: Stage::Signed(history.clone()) });
         self.debit(activity, &history)?;
-        // No window has been run on a contract's history, so what it gives is a payment received.
-        if is_claim(history.tip()) {
-            self.credit(history.tip(), history.clone())?;
-        }
+        self.credit_claim(&history)?;
         self.outbox.wake(Topic::Pay(txid));
         // The ledger serves other members, so the spend is stored before the ledger sees it.
         self.commit()?;

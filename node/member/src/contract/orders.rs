@@ -5,6 +5,7 @@ use arktower_api::order::{self, Htlc, NewContract, Quote};
 use arktower_protocol::address::Address;
 use arktower_protocol::contract::{Clause, Contract, Path, Preimage, Way};
 use arktower_protocol::crypto::Salt;
+use arktower_protocol::onchain::PathState;
 use arktower_protocol::units::{Blocks, Height};
 use bitcoin::hex::FromHex;
 use bitcoin::{Amount, OutPoint, XOnlyPublicKey};
@@ -115,16 +116,8 @@ impl Node {
             return refuse(ErrorKind::Unavailable, "the contract's batch needs more confirmations");
         }
 
-        let (timing, transactions) = (&self.terms.timing, coin.history.transactions().len());
-        let time_out = held.contract.time_out_for(self.me).unwrap_or(Height::MAX);
-        let claim_by =
-            timing.exit_deadline(time_out, transactions) - timing.exit_delay - timing.confirmations;
-        if tip >= claim_by && order.path.is_none() && !items.is_empty() && state.vtxo.is_none() {
-            let message = format!(
-                "another path opens at height {time_out}, too soon to go on chain first, so its owner \
-                 and the operator could get the secret for nothing; name a path to claim all the same"
-            );
-            return refuse(ErrorKind::Conflict, message);
+        if order.path.is_none() && !items.is_empty() {
+            self.check_time_to_claim(held, &state, tip)?;
         }
 
         let preimages: Option<Vec<Preimage>> =
@@ -157,6 +150,26 @@ impl Node {
                 Ok(Claiming { at, together, alone })
             }
         }
+    }
+
+    /// A secret may leave only while this node could still take the money without the operator.
+    fn check_time_to_claim(&self, held: &Held, state: &PathState, tip: Height) -> Result<()> {
+        let timing = &self.terms.timing;
+        let age = state.vtxo.as_ref().map_or(Blocks::ZERO, |vtxo| vtxo.confirmations());
+        let start_by = |end| timing.exit_deadline(end, state.pending.len()) - timing.confirmations;
+        let time_out = held.contract.time_out_for(self.me).unwrap_or(Height::MAX);
+        let cause = if tip - age.min(timing.exit_delay) >= start_by(time_out) - timing.exit_delay {
+            format!("another path opens at height {time_out}")
+        } else if age == Blocks::ZERO && tip + Blocks::new(1) >= start_by(held.vtxo.expiry) {
+            format!("the contract expires at height {}", held.vtxo.expiry)
+        } else {
+            return Ok(());
+        };
+        let message = format!(
+            "{cause}, too soon to go on chain first, so the operator could get the secret for \
+             nothing; name a path to claim all the same"
+        );
+        refuse(ErrorKind::Conflict, message)
     }
 
     pub(crate) fn quote_claim(&self, Claiming { at, together, .. }: Claiming) -> Result<Quote> {
