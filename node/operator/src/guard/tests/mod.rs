@@ -4,10 +4,10 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use arktower_protocol::connector::Connector;
 use arktower_protocol::crypto::Salt;
 use arktower_protocol::keychain::Keychain;
-use arktower_protocol::output::NUMS;
 use arktower_protocol::terms::{OperatorKeys, Timing};
 use arktower_protocol::units::Height;
 use arktower_protocol::vtxo::VtxoSpec;
+use bitcoin::secp256k1::constants::GENERATOR_X;
 use bitcoin::{Amount, Network, OutPoint, ScriptBuf, Txid};
 use tempfile::TempDir;
 
@@ -35,8 +35,12 @@ fn copy(from: &Path, to: &Path) {
     }
 }
 
+fn user() -> XOnlyPublicKey {
+    XOnlyPublicKey::from_slice(&GENERATOR_X).unwrap()
+}
+
 fn spec() -> VtxoSpec {
-    VtxoSpec::fresh(*NUMS, Amount::from_sat(1_000))
+    VtxoSpec::fresh(user(), Amount::from_sat(1_000))
 }
 
 fn vtxo(spec: VtxoSpec) -> Vtxo {
@@ -102,7 +106,7 @@ impl Bench {
     }
 
     fn draft(&self, input: Vtxo, output: VtxoSpec) -> TransferDraft {
-        TransferDraft::new(&self.terms, *NUMS, &[input], &[output]).unwrap()
+        TransferDraft::new(&self.terms, user(), &[input], &[output]).unwrap()
     }
 
     fn promise(&mut self, input: Vtxo, output: VtxoSpec) -> Result<Promise, Denied> {
