@@ -67,6 +67,6 @@ fn clock_jump(net: &mut Net) -> Result<()> {
     std::thread::sleep(window / 4);
     voice.announce([&to_alice.history])?;
     rejects(bob, &to_bob)?;
-    holds(bob, BOARDED / 2)?;
-    plot.slashed().map(drop)
+    let allowance = if plot.slashed()?.name() == bob.name() { plot.allowance()? } else { 0 };
+    ends_with(plot.net, bob, 500_000 + allowance)
 }
