@@ -18,6 +18,9 @@ use super::{Call, Refusal, RpcError, Transport};
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a Core that has hung gets to show that it is back.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+/// A block that has timed out gets this many times as long, or one vast block would blind the node
+/// for good.
+const BLOCK_PATIENCE: u32 = 20;
 const PROBE: &str = r#"[{"jsonrpc":"2.0","id":0,"method":"getbestblockhash","params":[]}]"#;
 const MAX_COOKIE_BYTES: u64 = 1024;
 /// Far above a batch of outputs, or the hex of the largest transaction.
@@ -48,6 +51,7 @@ pub struct HttpTransport {
     authorization: RefCell<Option<String>>,
     timeout: Duration,
     timed_out_at: Cell<Option<Instant>>,
+    is_block_slow: Cell<bool>,
 }
 
 #[derive(Deserialize)]
@@ -73,6 +77,7 @@ impl HttpTransport {
             authorization: RefCell::default(),
             timeout: DEFAULT_TIMEOUT,
             timed_out_at: Cell::default(),
+            is_block_slow: Cell::default(),
         })
     }
 
@@ -110,7 +115,7 @@ impl HttpTransport {
             })
     }
 
-    fn exchange(&self, body: &str, limit: u64) -> Result<Vec<u8>, RpcError> {
+    fn exchange(&self, body: &str, is_block: bool) -> Result<Vec<u8>, RpcError> {
         // Fail at once for a while, or a hung Core would take all of the engine thread's time.
         if let Some(since) = self.timed_out_at.get() {
             if since.elapsed() < self.timeout {
@@ -123,14 +128,19 @@ impl HttpTransport {
                 return Err(RpcError::TimedOut);
             }
         }
-        let mut outcome = self.post(&self.agent, body, limit);
+        let limit = if is_block { MAX_BLOCK_ANSWER_BYTES } else { MAX_ANSWER_BYTES };
+        let patient =
+            (is_block && self.is_block_slow.take()).then(|| agent(self.timeout * BLOCK_PATIENCE));
+        let agent = patient.as_ref().unwrap_or(&self.agent);
+        let mut outcome = self.post(agent, body, limit);
         // A restarted Core has dropped the kept connection and changed its cookie.
         if let Err(RpcError::Unauthorized | RpcError::Unreachable(_)) = outcome {
             self.authorization.take();
-            outcome = self.post(&self.agent, body, limit);
+            outcome = self.post(agent, body, limit);
         }
         if outcome == Err(RpcError::TimedOut) {
             self.timed_out_at.set(Some(Instant::now()));
+            self.is_block_slow.set(is_block || self.is_block_slow.get());
         }
         outcome
     }
@@ -144,11 +154,8 @@ impl Transport for HttpTransport {
         let requests = batch.iter().enumerate().map(|(id, call)| {
             json!({"jsonrpc": "2.0", "id": id, "method": call.method, "params": call.params})
         });
-        let limit = match first.method {
-            "getblock" => MAX_BLOCK_ANSWER_BYTES,
-            _ => MAX_ANSWER_BYTES,
-        };
-        let body = self.exchange(&requests.collect::<Value>().to_string(), limit)?;
+        let is_block = first.method == "getblock";
+        let body = self.exchange(&requests.collect::<Value>().to_string(), is_block)?;
 
         let malformed = || RpcError::Malformed(first.method);
         let mut answers: Vec<Answer> = serde_json::from_slice(&body).map_err(|_| malformed())?;
@@ -234,6 +241,33 @@ mod tests {
             thread::sleep(Duration::from_millis(5));
         }
         assert!(server.join().unwrap().ends_with(PROBE));
+    }
+
+    #[test]
+    fn a_block_that_always_outlasts_the_time_out_is_read_in_the_end() {
+        const TIMEOUT: Duration = Duration::from_millis(50);
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        thread::spawn(move || {
+            for mut stream in listener.incoming().flatten() {
+                let mut request = Vec::new();
+                _ = BufReader::new(&stream).read_until(b']', &mut request);
+                if !String::from_utf8_lossy(&request).contains("getbestblockhash") {
+                    thread::sleep(TIMEOUT * 3);
+                }
+                let head = "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 21\r\n\r\n";
+                _ = write!(stream, r#"{head}[{{"id":0,"result":7}}]"#);
+                _ = std::io::copy(&mut stream, &mut std::io::sink());
+            }
+        });
+        let auth = Auth::Password { user: "user".into(), password: "password".into() };
+        let http = HttpTransport::new(&url, auth).unwrap().with_timeout(TIMEOUT);
+        let mut answers = (0..200).map(|_| {
+            thread::sleep(TIMEOUT);
+            http.call(&[Call { method: "getblock", params: json!([]) }])
+        });
+        assert_eq!(answers.next(), Some(Err(RpcError::TimedOut)));
+        assert_eq!(answers.find_map(Result::ok), Some(vec![Ok(json!(7))]));
     }
 
     #[test]
