@@ -41,6 +41,9 @@ pub enum Fatal {
     /// The follower would start again at the tip, and miss what happened since it stopped.
     #[error("the data folder has lost its `chain` folder, which holds the wallet; put it back")]
     ChainMissing,
+    /// A false Assert in that instance would go unanswered.
+    #[error("a live instance runs dispute program {0}, which this release lacks; upgrade it")]
+    Program(u16),
 }
 
 #[derive(Debug, thiserror::Error)]

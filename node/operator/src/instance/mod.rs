@@ -114,6 +114,12 @@ impl Operator {
     }
 
     pub(crate) fn resume_instances(&mut self) -> Result<(), Fatal> {
+        let live = self.funded().into_iter().filter(|record| record.ended.is_none());
+        let mut versions = live.map(|record| record.manifest().instance.program_version);
+        if let Some(version) = versions.find(|it| *it != arktower_dispute::program::PROGRAM_VERSION)
+        {
+            return Err(Fatal::Program(version));
+        }
         for (id, number) in Vec::from_iter(self.instances.iter().map(|(id, it)| (*id, it.number))) {
             match number {
                 Some(_) => self.fund(id)?,
