@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use arktower_api::member::{ActivityKind, ActivityStatus};
+use arktower_api::order::{Claim, Htlc, Order};
 use arktower_forge::{Coin, key, made_up_outpoint};
 use arktower_gossip::{Command, Event, PublishError, RequestError};
 use arktower_protocol::crypto::SECP;
@@ -16,6 +17,8 @@ use arktower_protocol::messages::operator::OperatorRequest;
 use arktower_protocol::messages::{Page, RefusalKind, Request, Response};
 use arktower_protocol::vtxo::{Vtxo, VtxoSpec};
 use arktower_protocol::wire::Signed;
+use bitcoin::hashes::{Hash, sha256};
+use bitcoin::hex::DisplayHex;
 use bitcoin::key::Keypair;
 
 use super::checks::*;
@@ -142,7 +145,24 @@ fn forged_storm(net: &mut Net) -> Result<()> {
     accepts(bob, &real)?;
     let kept = bob.activities(ActivityKind::Receive)?.len() - 1;
     ensure!((1..SENT).contains(&kept), "Bob has kept {kept} of {SENT} forged payments");
-    holds(bob, BOARDED)
+    holds(bob, BOARDED)?;
+    claims_contract(net)
+}
+
+/// Bob gets what he claims, however full he is.
+fn claims_contract(net: &Net) -> Result<()> {
+    let (bob, secret) = (&net.members[BOB], [7; 32]);
+    net.members[ALICE].order(&Order::Htlc(Htlc {
+        to: bob.status()?.address.context("Bob has no address")?,
+        amount_sat: AMOUNT,
+        hash: sha256::Hash::hash(&secret).to_string(),
+        timeout: net.chain.height()? + net.terms.timing.lifetime,
+        label: None,
+    }))?;
+    let vtxo = wait_for("the contract", || Ok(bob.contracts()?.pop()))?.vtxo;
+    let witness = vec![secret.to_lower_hex_string()];
+    bob.order(&Order::Claim(Claim { vtxo, witness, path: None }))?;
+    wait_for("the claimed VTXO", || Ok((bob.balance()?.pending_sat == AMOUNT).then_some(())))
 }
 
 fn outsiders(net: &mut Net) -> Result<()> {
