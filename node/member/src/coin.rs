@@ -9,6 +9,7 @@ use bitcoin::{Amount, Txid};
 use serde::{Deserialize, Serialize};
 
 use crate::journal::ActivityId;
+use crate::swap::round_blocks;
 
 /// A sum that cannot overflow, though a cheating operator can sign more than there is.
 pub(crate) fn total(amounts: impl IntoIterator<Item = Amount>) -> Amount {
@@ -120,8 +121,7 @@ impl Coin {
         // the quickest way to safety, and gets one try.
         let before_rival = claims.min().map(|time_out| {
             let deadline = timing.exit_deadline(time_out, transactions) - timing.confirmations;
-            let one_try = timing.commit_delay + timing.confirmations + timing.margin;
-            if deadline < self.since { self.since + one_try } else { deadline }
+            if deadline < self.since { self.since + round_blocks(timing) } else { deadline }
         });
         let others = self.pledged.into_iter().chain(before_rival);
         others.fold(timing.exit_deadline(self.vtxo.expiry, transactions), Height::min)

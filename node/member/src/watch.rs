@@ -134,10 +134,14 @@ impl Node {
         }
     }
 
+    /// Whether there is just time for a request that the operator fails to serve, and for another.
+    pub(crate) fn is_expiring(&self, coin: &Coin, tip: Height) -> bool {
+        tip + self.round_blocks() * 3 >= coin.exit_by(&self.terms.timing)
+    }
+
     fn is_due(&self, coin: &Coin, tip: Height) -> bool {
         let (policy, timing) = (&self.policy, &self.terms.timing);
-        // Time for a request that the operator fails to serve, and for another.
-        let expiring = tip + self.round_blocks() * 3 >= coin.exit_by(timing);
+        let expiring = self.is_expiring(coin, tip);
         let deep = coin.vtxo.depth >= policy.settle_depth.clamp(1, timing.depth_limit);
         let unsafe_as_is = match coin.standing {
             Standing::Checking | Standing::Rejected | Standing::Disowned => return false,

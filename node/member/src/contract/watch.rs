@@ -56,7 +56,7 @@ impl Node {
 
     /// Takes a funder's money back when a time-out allows it, or before it expires.
     fn refund(&mut self, held: &Held, coin: &Coin, tip: Height) -> Result<()> {
-        let is_expiring = tip + self.round_blocks() * 3 >= coin.exit_by(&self.terms.timing);
+        let is_expiring = self.is_expiring(coin, tip);
         let is_due = |(_, path): &(usize, &Path)| {
             let (from, _) = path.locks();
             path.is_opened_by(&[]) && from <= tip && (is_expiring || from != Height::default())

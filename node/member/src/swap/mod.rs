@@ -17,6 +17,7 @@ use arktower_protocol::limits::{DUST, MAX_INPUTS};
 use arktower_protocol::messages::{Refusal, RefusalKind};
 use arktower_protocol::round::handover::Move;
 use arktower_protocol::round::{Participant, RoundRequest};
+use arktower_protocol::terms::Timing;
 use arktower_protocol::units::{Blocks, Height};
 use arktower_protocol::wire::Signed;
 use bitcoin::{Amount, OutPoint, ScriptBuf, TxOut, XOnlyPublicKey};
@@ -243,9 +244,12 @@ impl Node {
         Ok(())
     }
 
-    /// How long an honest operator may need from a request to a deep commitment.
     pub(crate) fn round_blocks(&self) -> Blocks {
-        let timing = &self.terms.timing;
-        timing.commit_delay + timing.confirmations + timing.margin
+        round_blocks(&self.terms.timing)
     }
+}
+
+/// How long an honest operator may need from a request to a deep commitment.
+pub(crate) fn round_blocks(timing: &Timing) -> Blocks {
+    timing.commit_delay + timing.confirmations + timing.margin
 }
