@@ -93,6 +93,12 @@ impl Plot<'_> {
         parts.try_into().map_err(|_| anyhow::anyhow!("a payment makes its outputs"))
     }
 
+    /// The collateral burns, and the member ends with this gain, and with f if it was the accuser.
+    pub(super) fn burns_and_ends_with(&self, member: &Node, gain: i64) -> Result<()> {
+        let allowance = if self.slashed()?.name() == member.name() { self.allowance()? } else { 0 };
+        ends_with(self.net, member, gain + allowance)
+    }
+
     /// The collateral burns, and Alice and Bob end with these gains, and the accuser with f too.
     pub(super) fn burns_and_leaves(&self, gains: [Amount; 2]) -> Result<()> {
         let accuser = self.slashed()?.name();

@@ -67,6 +67,5 @@ fn clock_jump(net: &mut Net) -> Result<()> {
     std::thread::sleep(window / 4);
     voice.announce([&to_alice.history])?;
     rejects(bob, &to_bob)?;
-    let allowance = if plot.slashed()?.name() == bob.name() { plot.allowance()? } else { 0 };
-    ends_with(plot.net, bob, 500_000 + allowance)
+    plot.burns_and_ends_with(bob, 500_000)
 }

@@ -109,8 +109,7 @@ fn joins_after_conflict(net: &mut Net) -> Result<()> {
     let voice = plot.puppet.connect_with(plot.net, &[bob], plot.puppet.abet())?;
     voice.announce([&to_bob.history])?;
     expect(&bob.verdict(id(&to_bob))?, ActivityStatus::Pending, Some("operator_cheated"))?;
-    let allowance = if plot.slashed()?.name() == bob.name() { plot.allowance()? } else { 0 };
-    ends_with(plot.net, bob, 500_000 + allowance)
+    plot.burns_and_ends_with(bob, 500_000)
 }
 
 fn late_replay(net: &mut Net) -> Result<()> {

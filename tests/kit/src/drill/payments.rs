@@ -94,8 +94,7 @@ fn apart(net: &mut Net, tenths: u32) -> Result<()> {
     expect(&bob.verdict(second.vtxo.outpoint.txid)?, ActivityStatus::Rejected, Some("conflict"))?;
     let accepted = alice.verdict(first.vtxo.outpoint.txid)?.status == ActivityStatus::Accepted;
     ensure!(!(accepted && knew_in_time), "Alice has not waited 2Δ");
-    let allowance = if plot.slashed()?.name() == alice.name() { plot.allowance()? } else { 0 };
-    ends_with(plot.net, alice, allowance + if accepted { 1_000_000 } else { 0 })
+    plot.burns_and_ends_with(alice, if accepted { 1_000_000 } else { 0 })
 }
 
 fn over_capacity(net: &mut Net) -> Result<()> {
@@ -152,6 +151,5 @@ fn poisoned_input(net: &mut Net) -> Result<()> {
     let plot = Plot::new(net)?;
     plot.mine_theft(&plot.sign_to(&spent, BOB)?, Disguise::Plain)?;
     let alice = &plot.net.members[ALICE];
-    let allowance = if plot.slashed()?.name() == alice.name() { plot.allowance()? } else { 0 };
-    ends_with(plot.net, alice, 1_000_000 + allowance)
+    plot.burns_and_ends_with(alice, 1_000_000)
 }
