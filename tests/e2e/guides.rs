@@ -4,6 +4,8 @@ use std::net::TcpListener;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use arktower_devnet::own_loopback;
+
 use crate::common::EXE;
 
 /// However the script ends, it stops what it has started. The last job is the watchdog.
@@ -19,7 +21,7 @@ fn commands(page: &str) -> String {
 fn an_operator_and_a_merchant_get_through_their_guides() {
     let dir = tempfile::tempdir().unwrap();
     // The guides use the default port, where the developer's own regtest may be.
-    let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let address = TcpListener::bind((own_loopback(), 0)).unwrap().local_addr().unwrap();
     let path = format!(
         "{}:{}",
         Path::new(EXE).parent().unwrap().display(),

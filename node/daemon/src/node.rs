@@ -1,6 +1,7 @@
 //! A running node: its engine, its network, its API and its webhook.
 
 use std::fs::{self, File};
+use std::io::ErrorKind;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -221,7 +222,9 @@ async fn join<E: Engine>(
     let listen = ports::resolve(config.folder(), &wanted)?;
     let network =
         match gossip::start(gossip::Config { seed, listen, operator }, handle.sink()).await {
-            Err(StartError::Listen { address, .. }) if !wanted.contains(&address) => {
+            Err(StartError::Listen { address, cause: ErrorKind::AddrInUse })
+                if !wanted.contains(&address) =>
+            {
                 return Err(Error::PortTaken(address));
             }
             started => started?,

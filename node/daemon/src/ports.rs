@@ -1,7 +1,9 @@
 //! The node's addresses on the gossip network.
 
 use std::collections::BTreeMap;
-use std::net::{SocketAddr, TcpListener};
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::ops::Range;
 use std::path::Path;
 
 use arktower_gossip::StartError;
@@ -9,6 +11,11 @@ use arktower_protocol::manifest::MAX_ADDRESSES;
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, files};
+
+/// Below the ports that systems lend to any socket, from 32,768 up. One of those could be gone
+/// when the node comes back, even to its own API.
+const KEPT: Range<u16> = 20_000..32_000;
+const TRIES: usize = 100;
 
 /// What each address with port 0 became. Manifests and members' settings name those ports.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -23,9 +30,8 @@ pub(crate) fn resolve(folder: &Path, listen: &[String]) -> Result<Vec<String>, E
     let mut chosen = known.clone();
     for address in listen.iter().filter(|address| !known.addresses.contains_key(*address)) {
         if let Some(socket) = socket(address).filter(|socket| socket.port() == 0) {
-            let free = TcpListener::bind(socket).and_then(|probe| probe.local_addr());
             let refused = |cause| StartError::Listen { address: address.clone(), cause };
-            let port = free.map_err(|error| refused(error.kind()))?.port();
+            let port = free_port(socket.ip()).map_err(|error| refused(error.kind()))?;
             let host = address.trim_end_matches('0');
             chosen.addresses.insert(address.clone(), format!("{host}{port}"));
         }
@@ -37,6 +43,17 @@ pub(crate) fn resolve(folder: &Path, listen: &[String]) -> Result<Vec<String>, E
         .iter()
         .map(|address| chosen.addresses.get(address).unwrap_or(address).clone())
         .collect())
+}
+
+fn free_port(ip: IpAddr) -> io::Result<u16> {
+    for _ in 0..TRIES {
+        let port = rand::random_range(KEPT);
+        match TcpListener::bind((ip, port)) {
+            Err(error) if error.kind() == ErrorKind::AddrInUse => {}
+            probe => return probe.map(|_| port),
+        }
+    }
+    Err(ErrorKind::AddrInUse.into())
 }
 
 /// The listening addresses that are of use to others. Loopback is, only if there is nothing else.
@@ -63,6 +80,14 @@ pub(crate) fn socket(address: &str) -> Option<SocketAddr> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_port_is_kept_where_the_system_lends_none() {
+        let (folder, listen) = (tempfile::tempdir().unwrap(), ["/ip4/127.0.0.1/tcp/0".into()]);
+        let first = resolve(folder.path(), &listen).unwrap();
+        assert!((1024..32_768).contains(&socket(&first[0]).unwrap().port()), "{first:?}");
+        assert_eq!(resolve(folder.path(), &listen).unwrap(), first);
+    }
 
     #[test]
     fn only_addresses_that_others_can_use_are_announced() {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use arktower_api::member::{Activity, ActivityKind, ActivityStatus};
-use arktower_daemon::{Endpoint, Overrides, Role};
+use arktower_daemon::{Endpoint, Role};
 use arktower_devnet::{Control, Flood, Options, Regtest};
 use arktower_protocol::terms::Terms;
 use arktower_protocol::units::{Blocks, Height};
@@ -79,21 +79,20 @@ impl Net {
         // The faucet's coinbases mature before any node has to read their blocks.
         chain.fund(&bitcoin::ScriptBuf::new_p2a(), Amount::from_sat(1_000))?;
         let birthday = chain.height()?;
-        let common = Overrides::new().with_all([
+        let mut common = vec![
             format!("chain.url={}", chain.url()),
             format!("chain.cookie={}", chain.cookie().display()),
             format!("chain.birthday={birthday}"),
-        ]);
-        let settings = common.clone().with_all(&layout.operator);
-        let mut operator = Node::create(exe, root, ("Operator", Role::Operator), &settings)?;
+        ];
+        let settings = common.iter().chain(&layout.operator);
+        let mut operator = Node::create(exe, root, ("Operator", Role::Operator), settings)?;
         operator.wait_until_up()?;
-        let common =
-            common.with(format!("ark.operator={}", Endpoint::read(operator.folder())?.peer));
+        common.push(format!("ark.operator={}", Endpoint::read(operator.folder())?.peer));
         let members = (0..layout.members).map(|index| {
             let name = NAMES.get(index).map_or(format!("Member{index}"), |name| (*name).to_owned());
             let own = layout.settings.iter().filter(|(whose, _)| *whose == index);
-            let settings = common.clone().with_all(own.map(|(_, setting)| setting));
-            Node::create(exe, root, (&name, Role::Member), &settings)
+            let settings = common.iter().chain(own.map(|(_, setting)| setting));
+            Node::create(exe, root, (&name, Role::Member), settings)
         });
         let net =
             Self::assemble(members.collect::<Result<_>>()?, operator, (backend, chain), folder)?;

@@ -15,6 +15,11 @@ use rustix::process::Signal;
 use crate::process::{Process, tail};
 use crate::wait_for;
 
+/// The setting that keeps a node's port free while the node is down.
+pub(crate) fn own_address() -> String {
+    format!("gossip.listen=/ip4/{}/tcp/0", arktower_devnet::own_loopback())
+}
+
 /// A node. It dereferences to its API client.
 pub struct Node {
     name: String,
@@ -39,19 +44,15 @@ impl Deref for Node {
 
 impl Node {
     /// Makes the data folder and starts the process, without waiting for it.
-    pub(crate) fn create(
+    pub(crate) fn create<'a>(
         exe: &Path,
         root: &Path,
         (name, role): (&str, Role),
-        settings: &Overrides,
+        settings: impl Iterator<Item = &'a String>,
     ) -> Result<Self> {
-        arktower_daemon::init(
-            &root.join(name.to_lowercase()),
-            role,
-            Network::Regtest,
-            None,
-            settings,
-        )?;
+        let settings = Overrides::new().with(own_address()).with_all(settings);
+        let folder = root.join(name.to_lowercase());
+        arktower_daemon::init(&folder, role, Network::Regtest, None, &settings)?;
         Self::open(exe, root, name, &[])
     }
 

@@ -8,6 +8,7 @@ use anyhow::Result;
 use arktower_daemon::Endpoint;
 
 use crate::chain::Chain;
+use crate::node::own_address;
 use crate::{Net, Node};
 
 /// What names one machine or one run, and is made again at a start.
@@ -24,7 +25,7 @@ const PASSING: [&str; 10] = [
     "kernel-scratch",
 ];
 /// Settings that name one run. They are given again as flags.
-const LOCAL_SETTINGS: [&str; 3] = ["url =", "cookie =", "operator ="];
+const LOCAL_SETTINGS: [&str; 4] = ["url =", "cookie =", "operator =", "listen ="];
 
 fn copy(from: &Path, to: &Path) -> Result<()> {
     fs::create_dir_all(to)?;
@@ -77,10 +78,13 @@ impl Net {
             format!("chain.url={}", chain.url()),
             format!("chain.cookie={}", chain.cookie().display()),
         ];
-        let mut operator = Node::open(exe, root, "Operator", &settings)?;
+        let open = |name, settings: &[String]| {
+            Node::open(exe, root, name, &[settings, &[own_address()]].concat())
+        };
+        let mut operator = open("Operator", &settings)?;
         operator.wait_until_up()?;
         settings.push(format!("ark.operator={}", Endpoint::read(operator.folder())?.peer));
-        let members = members.iter().map(|name| Node::open(exe, root, name, &settings));
+        let members = members.iter().map(|name| open(name, &settings));
         Self::assemble(members.collect::<Result<_>>()?, operator, (backend, chain), folder)
     }
 }

@@ -41,8 +41,7 @@ impl Wires {
         let shared = Arc::new(Shared { pids, delays: Mutex::default() });
         for (position, member) in members.iter_mut().enumerate() {
             let address = member.peer()?.addresses.concat();
-            let port = address.strip_prefix("/ip4/127.0.0.1/tcp/").context("it is not local")?;
-            let target = SocketAddr::from((Ipv4Addr::LOCALHOST, port.parse::<u16>()?));
+            let target: SocketAddr = address.replace("/ip4/", "").replace("/tcp/", ":").parse()?;
             let listener = runtime.block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))?;
             let port = listener.local_addr()?.port();
             member.set(&format!("gossip.announce=/ip4/127.0.0.1/tcp/{port}"));

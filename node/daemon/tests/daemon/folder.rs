@@ -73,7 +73,8 @@ fn a_node_has_its_folder_to_itself_and_comes_back_on_its_port() {
     fs::write(folder.join("endpoint.json"), endpoint).unwrap();
     assert!(matches!(Client::from_folder(folder), Err(ClientError::NotRunning(_))));
 
-    let squatter = TcpListener::bind(format!("127.0.0.1:{}", peer.split('/').nth(4).unwrap()));
+    let parts: Vec<_> = peer.split('/').collect();
+    let squatter = TcpListener::bind(format!("{}:{}", parts[2], parts[4]));
     assert!(squatter.is_ok() && matches!(world.try_start(&[]), Err(Error::PortTaken(_))));
     drop(squatter);
     let old_token = world.token();

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use arktower_api::member::ActivityStatus;
 use arktower_api::order::{Order, Payout};
 use arktower_daemon::{Client, Config, Error, Mainnet, Node, Overrides, Role, init};
-use arktower_devnet::Regtest;
+use arktower_devnet::{Regtest, own_loopback};
 use arktower_dispute::evidence::Evidence;
 use arktower_forge::{Forge, key};
 use arktower_gossip::{self as gossip, Command, Event, Peer};
@@ -90,6 +90,7 @@ impl World {
         let runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
         let (runtime, folder) = (runtime.unwrap(), TempDir::new().unwrap());
+        settings = settings.with(format!("gossip.listen=/ip4/{}/tcp/0", own_loopback()));
         if role == Role::Member {
             settings = settings.with(format!("ark.operator={}", serve_terms(&runtime)));
         }

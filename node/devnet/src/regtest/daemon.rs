@@ -22,8 +22,7 @@ const FLAGS: &[&str] = &[
     "-dnsseed=0",
     "-networkactive=0",
     "-natpmp=0",
-    "-rpcbind=127.0.0.1",
-    "-rpcallowip=127.0.0.1",
+    "-rpcallowip=127.0.0.0/8",
     "-rpcworkqueue=256",
     "-disablewallet",
     "-printtoconsole=0",
@@ -51,6 +50,7 @@ impl Daemon {
             .args(FLAGS)
             .arg(format!("-datadir={}", folder.display()))
             .arg(format!("-rpccookiefile={}", control.cookie().display()))
+            .arg(format!("-rpcbind={}", address.ip()))
             .arg(format!("-rpcport={}", address.port()))
             .arg(format!("-maxmempool={}", options.mempool_mb))
             .arg(format!("-blockmaxweight={}", options.block_weight.to_wu()))

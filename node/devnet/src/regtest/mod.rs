@@ -3,7 +3,7 @@
 mod daemon;
 
 use std::env;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener};
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
 
@@ -11,10 +11,9 @@ use tempfile::TempDir;
 
 use crate::error::{Error, Result};
 use crate::server::COOKIE_FILE;
-use crate::{Control, Options, Server};
+use crate::{Control, Options, Server, own_loopback};
 use daemon::Daemon;
 
-const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 /// Core cannot choose a port itself, and another process may take the one found for it.
 const PORT_TRIES: usize = 3;
 
@@ -52,7 +51,7 @@ impl Regtest {
         let program = env::var_os("BITCOIND_EXE").filter(|it| !it.is_empty()).map(PathBuf::from);
         let mut tries = 1;
         let (running, address) = loop {
-            match launch(program.as_deref(), folder.path(), ANY_PORT, options) {
+            match launch(program.as_deref(), folder.path(), (own_loopback(), 0).into(), options) {
                 Err(Error::Daemon(_)) if tries < PORT_TRIES => tries += 1,
                 other => break other?,
             }
