@@ -79,6 +79,9 @@ pub enum Reason {
     /// Rule 1.
     #[error("it comes from a contract that the operator could sign away without a double-sign")]
     Contract,
+    /// Rule 4.
+    #[error("the ledger takes no payments, as the disk has less than member.disk_reserve_mb free")]
+    LowDisk,
 }
 
 impl Reason {

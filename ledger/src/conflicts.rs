@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use arktower_protocol::bonded::{BondedSignature, DoubleSign, LeafId};
 use arktower_protocol::history::{StepDigest, VerifiedHistory, VerifiedStep};
 use arktower_protocol::terms::Terms;
+use arktower_protocol::virtual_tx::TxKind;
 use arktower_store::{Batch, Store, StoreError, Table};
 use bitcoin::{OutPoint, Txid};
 
@@ -17,6 +18,9 @@ use crate::log::{self, Entry};
 
 const SIGNATURES: Table<LeafId, BondedSignature> = Table::new("signatures");
 const LOCKS: Table<OutPoint, (Txid, StepDigest)> = Table::new("locks");
+/// A payment's spend of an outpoint that another step had locked. A tree path can claim any
+/// outpoint, even under the payment's own txid, and must not hide it from a watchtower.
+const SHADOWED: Table<OutPoint, (Txid, StepDigest)> = Table::new("shadowed");
 /// Kept for good.
 const DOUBLE_SIGNS: Table<LeafId, [BondedSignature; 2]> = Table::new("double-signs");
 
@@ -40,9 +44,14 @@ impl Claims {
         let mut first = true;
         for tx in step.transactions() {
             for input in &tx.tx.input {
-                match lock(&ledger.store, input.previous_output)? {
-                    Some((spender, _)) => first &= spender == tx.txid,
-                    None => batch.put(&LOCKS, &input.previous_output, &(tx.txid, digest))?,
+                let at = input.previous_output;
+                let Some((spender, _)) = ledger.store.get(&LOCKS, &at)? else {
+                    batch.put(&LOCKS, &at, &(tx.txid, digest))?;
+                    continue;
+                };
+                first &= spender == tx.txid;
+                if tx.kind != TxKind::Tree && ledger.store.get(&SHADOWED, &at)?.is_none() {
+                    batch.put(&SHADOWED, &at, &(tx.txid, digest))?;
                 }
             }
         }
@@ -137,11 +146,12 @@ pub(crate) fn is_sole(store: &Store, signature: &BondedSignature) -> bool {
     first.is_ok_and(|first| first.is_none_or(|first| first.sighash() == signature.sighash()))
 }
 
-pub(crate) fn lock(
+/// The first spend of `outpoint`, and then the first later one by a payment.
+pub(crate) fn spends(
     store: &Store,
     outpoint: OutPoint,
-) -> Result<Option<(Txid, StepDigest)>, StoreError> {
-    store.get(&LOCKS, &outpoint)
+) -> Result<impl Iterator<Item = (Txid, StepDigest)>, StoreError> {
+    Ok(store.get(&LOCKS, &outpoint)?.into_iter().chain(store.get(&SHADOWED, &outpoint)?))
 }
 
 pub(crate) fn first_evidence(
@@ -166,8 +176,10 @@ pub(crate) fn forget(
         }
     }
     for input in step.transactions().iter().flat_map(|tx| &tx.tx.input) {
-        if lock(store, input.previous_output)?.is_some_and(|(_, by)| by == digest) {
-            batch.delete(&LOCKS, &input.previous_output)?;
+        for table in [&LOCKS, &SHADOWED] {
+            if store.get(table, &input.previous_output)?.is_some_and(|(_, by)| by == digest) {
+                batch.delete(table, &input.previous_output)?;
+            }
         }
     }
     Ok(())

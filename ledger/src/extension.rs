@@ -9,6 +9,7 @@ use std::sync::Arc;
 use arktower_protocol::Invalid;
 use arktower_protocol::history::{History, HistoryDigest, Step, StepDigest, VerifiedStep};
 use arktower_protocol::limits::MAX_HISTORY_TXS;
+use arktower_protocol::messages::member::Receipt;
 use arktower_protocol::vtxo::Vtxo;
 use arktower_store::StoreError;
 
@@ -20,6 +21,7 @@ use crate::{Ledger, Recorded};
 #[derive(Clone, Debug)]
 pub struct Extension {
     digest: StepDigest,
+    whole: HistoryDigest,
     stored: Stored,
 }
 
@@ -27,6 +29,11 @@ impl Extension {
     /// The step.
     pub fn tip(&self) -> &Arc<VerifiedStep> {
         &self.stored.step
+    }
+
+    /// The receipt for the history that it ends.
+    pub fn receipt(&self) -> Receipt {
+        Receipt { payment: self.tip().txid(), history: self.whole }
     }
 }
 
@@ -43,7 +50,11 @@ impl Ledger {
         let ((ancestors, whole), digest) = (history.digests(), tip.digest());
         if self.ending(digest, whole).is_some() {
             let stored = self.store.get(&STEPS, &digest).ok().flatten();
-            return Ok(stored.map(|stored| Extension { digest, stored }));
+            return Ok(stored.map(|stored| Extension { digest, whole, stored }));
+        }
+        // It is recorded with other ancestors, and only the long way logs both.
+        if !matches!(self.latecomer(digest), Ok(None)) {
+            return Ok(None);
         }
         let parent_digest = parent.digest();
         let Some(head) = self.ending(parent_digest, ancestors) else { return Ok(None) };
@@ -62,7 +73,7 @@ impl Ledger {
             return Ok(None);
         }
         let stored = Stored::new(step, parents, head.latecomer, Some(whole));
-        Ok(Some(Extension { digest, stored }))
+        Ok(Some(Extension { digest, whole, stored }))
     }
 
     /// The head of the step with `digest`, if it was recorded as the end of `history` and no ancestor can have

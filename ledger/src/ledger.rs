@@ -11,7 +11,7 @@ use arktower_protocol::history::{
 };
 use arktower_protocol::terms::{ArkId, Terms};
 use arktower_protocol::units::Height;
-use arktower_protocol::virtual_tx::SignedTx;
+use arktower_protocol::virtual_tx::{SignedTx, TxKind};
 use arktower_store::{Batch, Store, StoreError, Table};
 use bitcoin::{OutPoint, Txid};
 use serde::{Deserialize, Serialize};
@@ -271,11 +271,16 @@ impl Ledger {
     }
 
     /// The recorded transaction that spends `outpoint`, and the earliest expiry of what it makes.
+    /// A payment's comes before a tree's.
     pub fn spender(&self, outpoint: OutPoint) -> Result<Option<(SignedTx, Height)>, StoreError> {
-        let Some((txid, digest)) = conflicts::lock(&self.store, outpoint)? else { return Ok(None) };
-        let Some(Stored { step, .. }) = self.store.get(&STEPS, &digest)? else { return Ok(None) };
-        let tx = step.transactions().iter().find(|tx| tx.txid == txid);
-        Ok(tx.cloned().zip(step.outputs().first().map(|vtxo| vtxo.expiry)))
+        let mut found = Vec::new();
+        for (txid, digest) in conflicts::spends(&self.store, outpoint)? {
+            if let Some(Stored { step, .. }) = self.store.get(&STEPS, &digest)? {
+                let tx = step.transactions().iter().find(|tx| tx.txid == txid);
+                found.extend(tx.cloned().zip(step.outputs().first().map(|vtxo| vtxo.expiry)));
+            }
+        }
+        Ok(found.into_iter().min_by_key(|(tx, _)| tx.kind == TxKind::Tree))
     }
 
     /// The history that ends in the step with this digest, unless it has expired.

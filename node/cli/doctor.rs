@@ -93,6 +93,11 @@ fn member(status: &Status, peers: &[Peer], timing: Option<Timing>) -> Vec<Check>
     };
     let mut checks =
         vec![core(&status.chain), check("operator", link), reserve(status.fee_reserve)];
+    let disk = match status.not_accepting.as_ref().filter(|why| why.code == "low_disk") {
+        Some(why) => Err(format!("{}; make room", why.message)),
+        None => Ok("no shortage stops payments".into()),
+    };
+    checks.push(check("disk", disk));
     checks.push(check("collateral", collateral(status, timing)));
     if let Some(instance) = active(&status.instances) {
         checks.extend(network(instance, peers));

@@ -3,6 +3,9 @@
 use std::time::{Duration, Instant};
 
 use arktower_api::operator::NewInstance;
+use arktower_kit::Middleman;
+use arktower_protocol::messages::operator::OperatorRequest;
+use arktower_protocol::messages::{Page, Response};
 
 use crate::common::*;
 
@@ -123,5 +126,41 @@ fn a_member_whose_fee_reserve_is_short_says_so_and_accepts_nothing() -> Result<(
     net.chain.fund(&bob.wallet_script()?, shortfall + sat(100_000))?;
     net.mine_until("a full reserve", || Ok(bob.status()?.not_accepting.is_none().then_some(())))?;
     assert_verdict(&pay(&net, ALICE, BOB, sat(20_000))?, Status::Accepted, None);
+    Ok(())
+}
+
+#[test]
+fn a_member_whose_disk_is_low_says_so_and_takes_its_payments_later() -> Result<()> {
+    let mut net = covered_ark(&layout(3), &[ALICE])?;
+    net.members[BOB].set(&format!("member.disk_reserve_mb={}", u32::MAX));
+    net.members[BOB].start()?;
+    let bob = &net.members[BOB];
+    assert_eq!(bob.status()?.not_accepting.unwrap().code, "low_disk");
+    let findings = String::from_utf8(run_in(bob.folder(), &["doctor"], "").stdout)?;
+    assert!(findings.contains("member.disk_reserve_mb free; make room"), "{findings}");
+    let txid = net.members[ALICE].pay(bob, sat(10_000))?[0];
+    bob.logs("the ledger takes no payments")?;
+    assert_eq!((bob.received(txid)?, bob.status()?.exposure_sat), (None, sat(0)));
+
+    net.members[BOB].set("member.disk_reserve_mb=10");
+    net.members[BOB].start()?;
+    assert_verdict(&net.members[BOB].verdict(txid)?, Status::Accepted, None);
+    Ok(())
+}
+
+#[test]
+fn the_inbox_cannot_fill_a_ledger_with_other_users_payments() -> Result<()> {
+    let mut net = plain_ark(&layout(2), &[ALICE])?;
+    let puppet = Puppet::take_over(&mut net, ALICE)?;
+    let stranger = arktower_forge::key("stranger").x_only_public_key().0;
+    let items = vec![puppet.sign_over(&puppet.coins[0], stranger)?.history.to_wire()];
+    let _middleman = Middleman::start(&mut net, BOB, move |request, operator| match request {
+        OperatorRequest::Inbox(_) => {
+            Ok(Response::Inbox(Page { items: items.clone(), next: 1, complete: true }))
+        }
+        other => operator.ask(other),
+    })?;
+    net.members[BOB].logs("another user's payment")?;
+    assert_eq!(net.members[BOB].status()?.exposure_sat, sat(0));
     Ok(())
 }

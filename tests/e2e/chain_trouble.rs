@@ -4,6 +4,7 @@ use arktower_api::InstanceState;
 use arktower_api::order::Board;
 use arktower_daemon::{Config, Mainnet, Overrides, Role};
 use arktower_kit::Disguise;
+use arktower_protocol::messages::member::Broadcast;
 
 use crate::common::*;
 
@@ -68,6 +69,29 @@ fn a_node_without_core_says_that_it_is_blind_and_accepts_nothing() -> Result<()>
     net.regtest()?.restart()?;
     let bob = &net.members[BOB];
     assert_verdict(&bob.verdict(paid.vtxo.outpoint.txid)?, Status::Accepted, None);
+    net.finish(bob, exit_all(bob)?)?;
+    ends_with(&net, bob, 1_000_000)
+}
+
+#[test]
+fn a_true_history_that_follows_a_false_one_is_not_lost_while_core_is_down() -> Result<()> {
+    let mut net = covered_ark(&layout(3), &[CAROL])?;
+    let puppet = Puppet::take_over(&mut net, CAROL)?;
+    let key = net.members[BOB].status()?.key;
+    let (paid, history) = puppet.sign_over_with_stump(&puppet.coins[0], key)?;
+    let txid = paid.vtxo.outpoint.txid;
+    let voice = puppet.connect(&net, &[&net.members[ALICE], &net.members[BOB]])?;
+    voice.publish([Broadcast::Payment { history, wants_receipts: false }])?;
+    assert_verdict(&net.members[BOB].verdict(txid)?, Status::Rejected, Some("no_batch"));
+
+    net.regtest()?.stop()?;
+    voice.announce([&paid.history])?;
+    net.members[BOB].logs("cannot tell which history")?;
+    net.regtest()?.restart()?;
+    let bob = &net.members[BOB];
+    wait_for("the true one", || {
+        Ok(bob.received(txid)?.filter(|it| it.status == Status::Accepted))
+    })?;
     net.finish(bob, exit_all(bob)?)?;
     ends_with(&net, bob, 1_000_000)
 }

@@ -143,7 +143,8 @@ async fn junk_is_refused_as_a_request_and_malformed_as_a_response() {
 async fn receipts_go_one_way_and_nothing_else_does() {
     let receipt = |number| {
         let payment = bitcoin::hashes::Hash::from_byte_array([number; 32]);
-        let receipt = arktower_protocol::messages::member::Receipt { payment };
+        let (_, history) = arktower_protocol::history::History(vec![]).digests();
+        let receipt = arktower_protocol::messages::member::Receipt { payment, history };
         let receipt = Signed::new(ArkId([0; 32]), &arktower_forge::key("member"), receipt);
         Request::Member(MemberRequest::Receipt(receipt))
     };

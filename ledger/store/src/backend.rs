@@ -93,6 +93,17 @@ impl Backend {
         }
     }
 
+    pub(crate) fn free_bytes(&self) -> Option<u64> {
+        match self {
+            Self::Rocks(db, _) => {
+                let disk = rustix::fs::statvfs(db.path()).ok()?;
+                Some(disk.f_bavail.saturating_mul(disk.f_frsize))
+            }
+            #[cfg(any(test, feature = "memory"))]
+            Self::Memory(_) => None,
+        }
+    }
+
     pub(crate) fn sync(&self) -> Result<(), StoreError> {
         match self {
             Self::Rocks(db, is_dirty) if is_dirty.load(SeqCst) => {

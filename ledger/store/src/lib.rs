@@ -252,6 +252,11 @@ impl Store {
     pub fn sync(&self) -> Result<(), StoreError> {
         self.0.sync()
     }
+
+    /// The room that is left on its disk, if the system tells.
+    pub fn free_bytes(&self) -> Option<u64> {
+        self.0.free_bytes()
+    }
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ use arktower_ledger::Extension;
 use arktower_protocol::Invalid;
 use arktower_protocol::crypto::public;
 use arktower_protocol::history::{History, Step};
-use arktower_protocol::messages::member::Broadcast;
+use arktower_protocol::messages::member::{Broadcast, Receipt};
 use arktower_protocol::transfer::TransferDraft;
 use arktower_protocol::units::Blocks;
 use arktower_protocol::vtxo::{Vtxo, VtxoSpec};
@@ -38,6 +38,7 @@ fn an_extension_leaves_the_ledger_as_its_whole_history_would() {
         short = short.restart();
         let extension = short.extension(&coin.history.to_wire()).unwrap();
         assert_eq!(extension.tip(), coin.history.tip());
+        assert_eq!(extension.receipt(), Receipt::of(&coin.history));
         assert!(!short.ledger.locks(&extension).unwrap(), "nothing unrecorded is locked");
         assert_eq!(short.ledger.record_extension(&extension).unwrap(), long.record(coin));
         assert!(short.ledger.locks(&extension).unwrap());
@@ -87,6 +88,25 @@ fn ancestors_other_than_the_recorded_ones_go_the_long_way() {
             assert_eq!(world.ledger.verify(&history), Err(fault));
         }
     }
+}
+
+#[test]
+fn a_step_that_came_with_false_ancestors_goes_the_long_way_and_is_logged_again() {
+    let mut world = World::new();
+    let coin = world.coin("alice");
+    let first = world.pay("alice", &coin, "bob", 100_000).remove(0);
+    let second = world.pay("bob", &first, "carol", 50_000).remove(0);
+    let reset = coin.vtxo.reset(world.forge.terms()).unwrap().1.outpoint;
+    let root = world.forge.path(&key("mallory"), reset, first.vtxo).unwrap();
+    let stump = History([&root, &second].map(|coin| coin.history.tip().step().clone()).into());
+    world.record(&first);
+    world.ledger.record(&world.forge.verify(&stump).unwrap()).unwrap();
+
+    let history = second.history.to_wire();
+    assert!(world.extension(&history).is_none());
+    world.record(&second);
+    let logged = Broadcast::Payment { history, wants_receipts: false };
+    assert_eq!(world.ledger.page(0).unwrap().items.last(), Some(&logged));
 }
 
 #[test]

@@ -194,6 +194,28 @@ fn expired_history_is_pruned_but_a_double_sign_is_not() {
 }
 
 #[test]
+fn a_tree_path_that_claims_a_payments_output_does_not_hide_the_payment() {
+    let mut world = World::new();
+    let coin = world.coin("alice");
+    let paid = world.pay("alice", &coin, "bob", 100_000).remove(0);
+    let reset = coin.vtxo.reset(world.forge.terms()).unwrap().1.outpoint;
+    let path = |from| world.forge.path(&key("mallory"), from, paid.vtxo).unwrap();
+    let (rival, twin) = (path(coin.vtxo.outpoint), path(reset));
+    assert_eq!(twin.vtxo.outpoint, paid.vtxo.outpoint);
+    let kinds = |world: &World| {
+        [coin.vtxo.outpoint, reset].map(|at| Some(world.ledger.spender(at).unwrap()?.0.kind))
+    };
+    for coin in [&rival, &twin] {
+        world.record(coin);
+    }
+    assert_eq!(kinds(&world), [Some(TxKind::Tree); 2]);
+    world.record(&paid);
+    assert_eq!(kinds(&world), [Some(TxKind::Reset), Some(TxKind::Ark)]);
+    world.ledger.advance(coin.vtxo.expiry + Blocks::new(1_000)).unwrap();
+    assert_eq!(kinds(&world), [None; 2]);
+}
+
+#[test]
 fn junk_under_a_recorded_payments_txid_is_verified_afresh() {
     let mut world = World::new();
     let paid = world.pay("alice", &world.coin("alice"), "bob", 60_000).remove(0);

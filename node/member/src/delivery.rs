@@ -11,8 +11,8 @@ use arktower_protocol::messages::member::{Broadcast, MemberRequest};
 use arktower_protocol::messages::{Refusal, RefusalKind, Request, Response};
 
 use crate::fault::{Fault, Result};
+use crate::intake::{SHUN, is_deferral};
 use crate::node::Node;
-use crate::relay::SHUN;
 
 impl Node {
     /// Makes this node's payment known to every member, within Δ through its recipient or else itself.
@@ -49,6 +49,10 @@ impl Node {
         }
         match self.take_payment(history) {
             Ok(_) => Ok(Response::Done),
+            Err(Fault::Passing(error)) if is_deferral(&error) => {
+                self.defer(error)?;
+                refuse(RefusalKind::NotNow, "this node cannot take a payment now; broadcast it")
+            }
             Err(Fault::Passing(error)) => {
                 self.peers.shun(from, self.now + SHUN);
                 refuse(RefusalKind::Invalid, &error.message)

@@ -87,6 +87,7 @@ impl Node {
         if !self.outbox.is_due(Topic::Tip) && self.now < self.next_watch {
             return Ok(self.chain.tick(self.now)?);
         }
+        self.measure_disk();
         let tip = self.look();
         self.report_alarm();
         let tip = tip?;

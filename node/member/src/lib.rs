@@ -1,6 +1,7 @@
 //! A member's node as a state machine: Ark client, ledger, watchtower and prover.
 //!
-//! To follow a payment, read `plan` and `send`, then `relay` (what every member does with it), then `receive`.
+//! To follow a payment, read `plan` and `send`, then `relay` and `intake` (what every member does
+//! with it), then `credit` and `receive`.
 //! `watch` decides when a coin goes into a `swap` or an `exit`, and `instance` holds membership and
 //! disputes.
 
@@ -9,12 +10,14 @@
 mod backup;
 mod coin;
 mod contract;
+mod credit;
 mod delivery;
 mod exit;
 mod fault;
 mod follow;
 mod holdings;
 mod instance;
+mod intake;
 mod invoices;
 mod journal;
 mod member;

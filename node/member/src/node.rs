@@ -113,6 +113,8 @@ pub(crate) struct Node {
     pub(crate) watched_at: Height,
     /// Histories so far that were signed well, but whose outputs could not be taken.
     pub(crate) uncollected: usize,
+    /// Whether the free disk was below the reserve at the last look.
+    pub(crate) is_disk_low: bool,
     /// After a failed request, the node starts no swap of its own before this height.
     pub(crate) swaps_rest_until: Height,
     /// What the fee reserve must be able to publish.
@@ -165,6 +167,7 @@ impl Node {
             next_watch: now,
             watched_at: Height::default(),
             uncollected: 0,
+            is_disk_low: false,
             swaps_rest_until: Height::default(),
             exits: Load::default(),
             going_rate: FeeRate::BROADCAST_MIN,
@@ -187,6 +190,7 @@ impl Node {
     /// Takes up what was under way when the node last stopped.
     pub(crate) fn resume(&mut self) -> Result<()> {
         self.set_members();
+        self.measure_disk();
         let unjudged = self.coins.values().filter(|coin| coin.standing == Standing::Checking);
         for payment in unjudged.map(|coin| coin.vtxo.outpoint.txid).collect::<Vec<_>>() {
             self.expect(payment);

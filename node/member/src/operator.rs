@@ -5,7 +5,7 @@ use std::time::Duration;
 use arktower_api::ErrorKind;
 use arktower_api::member::ActivityStatus;
 use arktower_protocol::fees::{Fee, FeeSchedule};
-use arktower_protocol::history::Step;
+use arktower_protocol::history::{History, Step};
 use arktower_protocol::manifest::{InstanceTerms, PeerKey};
 use arktower_protocol::messages::handover::GuestReply;
 use arktower_protocol::messages::operator::{InboxQuery, OperatorRequest};
@@ -13,11 +13,11 @@ use arktower_protocol::messages::{Refusal, RefusalKind, Request, Response};
 use arktower_protocol::wire::Signed;
 use bitcoin::{Amount, OutPoint};
 
-use crate::fault::{Result, refuse};
+use crate::fault::{Result, invalid, refuse};
+use crate::intake::Reading;
 use crate::journal::{ActivityId, why};
 use crate::node::Node;
 use crate::outbox::Topic;
-use crate::relay::{MAX_BAD_ENTRIES, SHUN};
 use crate::swap::handover::Guest;
 
 /// The pause after a request that got no answer, or "not now".
@@ -85,27 +85,37 @@ impl Node {
             Some(Response::Guest(step)) => return self.handle_guest(step),
             _ => return Ok(()),
         };
-        let mut bad = 0;
-        for history in &page.items {
-            let uncollected = self.uncollected;
-            let taken = match history.0.last() {
-                Some(Step::Transfer(payment)) if payment.scripted.is_none() => {
-                    self.take_payment(history).map(drop)
-                }
-                _ => self.take_history(history).map(|history| self.note_contract(&history)),
-            };
-            bad += usize::from(taken.is_err() || self.uncollected > uncollected);
-            self.tolerate(taken)?;
-            if bad == MAX_BAD_ENTRIES {
-                self.rest(Topic::Inbox, SHUN);
-                return Ok(());
-            }
+        let reading = self.read_page(Topic::Inbox, page.items, Self::take_mail)?;
+        if reading == Reading::Unfinished {
+            return Ok(());
         }
         if self.cursors.get(&self.operator.peer).copied().unwrap_or(0) != page.next {
             self.cursors.insert(self.operator.peer, page.next);
-            if !page.complete && bad == 0 {
+            if !page.complete && reading == Reading::Clean {
                 self.outbox.wake(Topic::Inbox);
             }
+        }
+        Ok(())
+    }
+
+    /// The operator vouches for more than signatures: all its mail must be of use to this node.
+    fn take_mail(&mut self, history: History) -> Result<()> {
+        let tip = history.0.last();
+        let paid = tip.into_iter().flat_map(Step::outputs).map(|spec| spec.owner);
+        let scripted = tip.and_then(Step::scripted);
+        let parties = scripted.into_iter().flat_map(|it| &it.contract().paths).map(|it| it.owner);
+        if paid.chain(parties).all(|owner| owner != self.me) {
+            return Err(invalid("the operator's inbox holds another user's payment"));
+        }
+        let uncollected = self.uncollected;
+        if scripted.is_some() {
+            let history = self.take_history(&history)?;
+            self.note_contract(&history);
+        } else {
+            self.take_payment(&history)?;
+        }
+        if self.uncollected > uncollected {
+            return Err(invalid("the operator's inbox holds a payment that cannot be credited"));
         }
         Ok(())
     }

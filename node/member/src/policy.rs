@@ -28,6 +28,8 @@ pub struct Policy {
     pub settle_exposure_percent: u8,
     /// What it may spend in all on publishing other members' transactions.
     pub tower_budget_sat: Amount,
+    /// With less free disk than this, it takes no payments, and keeps the rest for exits and disputes.
+    pub disk_reserve_mb: u32,
 }
 
 impl Policy {
@@ -43,6 +45,7 @@ impl Policy {
             settle_depth: 40,
             settle_exposure_percent: 80,
             tower_budget_sat: Amount::ZERO,
+            disk_reserve_mb: if network == Network::Regtest { 10 } else { 1_000 },
         }
     }
 

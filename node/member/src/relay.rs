@@ -4,26 +4,19 @@
 use std::time::Duration;
 
 use arktower_gossip::{Command, Ticket, Verdict};
-use arktower_protocol::Invalid;
 use arktower_protocol::bonded::{BondedSignature, DoubleSign};
-use arktower_protocol::history::{History, VerifiedHistory};
 use arktower_protocol::manifest::{PeerKey, validate_addresses};
-use arktower_protocol::messages::member::{Broadcast, MemberRequest, Receipt};
+use arktower_protocol::messages::member::{Broadcast, MemberRequest};
 use arktower_protocol::messages::{Refusal, RefusalKind, Request, Response};
 use arktower_protocol::wire::Signed;
-use bitcoin::Txid;
 
 use crate::fault::{Fault, Result, invalid};
+use crate::intake::{Reading, SHUN, is_deferral};
 use crate::node::Node;
 use crate::outbox::Topic;
 
 /// A peer refuses until it has stored the manifest, which is a matter of moments.
 const CATCH_UP_RETRY: Duration = Duration::from_millis(250);
-/// An invalid history can cost a thousand signature checks, and the network's own penalty comes only
-/// after all that is queued. So its author's next ones go unread for this long.
-pub(crate) const SHUN: Duration = Duration::from_secs(10);
-/// Invalid entries after which the rest of a page goes unread.
-pub(crate) const MAX_BAD_ENTRIES: usize = 3;
 
 impl Node {
     pub(crate) fn handle_broadcast(
@@ -38,6 +31,10 @@ impl Node {
         }
         let verdict = match self.take_broadcast(author, message) {
             Ok(verdict) => verdict,
+            Err(Fault::Passing(error)) if is_deferral(&error) => {
+                self.defer(error)?;
+                Verdict::Ignore
+            }
             Err(Fault::Passing(error)) => {
                 tracing::warn!(%error, "a member broadcast something invalid");
                 self.peers.shun(author, self.now + SHUN);
@@ -52,11 +49,10 @@ impl Node {
     fn take_broadcast(&mut self, author: PeerKey, message: Broadcast) -> Result<Verdict> {
         let is_news = match message {
             Broadcast::Payment { history, wants_receipts } => {
-                let (payment, is_locked) = self.take_payment(&history)?;
-                self.outbox.handle_heard(payment, &history);
+                let (receipt, is_locked) = self.take_payment(&history)?;
+                self.outbox.handle_heard(receipt.payment, &history);
                 if wants_receipts && is_locked && !self.is_relearning() && self.shares_cover(author)
                 {
-                    let receipt = Receipt { payment };
                     let receipt = MemberRequest::Receipt(Signed::new(self.ark, &self.key, receipt));
                     self.outbox.request(None, author, Request::Member(receipt));
                 }
@@ -67,41 +63,6 @@ impl Node {
             Broadcast::Settled(notice) => self.ledger.settle(&notice)?,
         };
         Ok(if is_news { Verdict::Accept } else { Verdict::Ignore })
-    }
-
-    /// Records a payment, and tells whether the ledger has locked its paths for it.
-    pub(crate) fn take_payment(&mut self, history: &History) -> Result<(Txid, bool)> {
-        // Most payments add one step at most to what is known, and change no coin of this node's.
-        if let Some(extension) = self.ledger.verify_extension(history)? {
-            let evidence = self.ledger.stage_extension(&extension)?.evidence;
-            if self.bearing(extension.tip())?.is_some() {
-                let taken = self.take_history(history).map(drop);
-                self.tolerate(taken)?;
-            }
-            self.found(evidence)?;
-            return Ok((extension.tip().txid(), self.ledger.locks(&extension)?));
-        }
-        let history = self.take_history(history)?;
-        let is_locked = self.ledger.evidence().is_none() && !self.ledger.conflicts(&history)?;
-        Ok((history.tip().txid(), is_locked))
-    }
-
-    /// Verifies and records a history from anywhere, and takes what it pays to this node.
-    pub(crate) fn take_history(&mut self, history: &History) -> Result<VerifiedHistory> {
-        let history = match self.ledger.verify(history) {
-            Err(Invalid::DoubleSign(evidence)) => {
-                self.spread_evidence(*evidence)?;
-                return Err(Invalid::DoubleSign(evidence).into());
-            }
-            verified => verified?,
-        };
-        let evidence = self.ledger.record(&history)?.evidence;
-        // Whoever passed it on has checked no more than its signatures, and is not to blame.
-        let collected = self.collect(&history);
-        self.uncollected += usize::from(collected.is_err());
-        self.tolerate(collected)?;
-        self.found(evidence)?;
-        Ok(history)
     }
 
     /// Stores a double-sign that a member has broadcast, and tells whether it was unknown.
@@ -148,7 +109,7 @@ impl Node {
             }
             Request::Member(MemberRequest::Receipt(receipt)) => match receipt.verify(self.ark) {
                 Ok((member, receipt)) => {
-                    self.handle_receipt(member, receipt.payment);
+                    self.handle_receipt(member, *receipt);
                     Response::Done
                 }
                 Err(error) => Response::Refused(Refusal::new(RefusalKind::Invalid, error)),
@@ -201,22 +162,15 @@ impl Node {
     pub(crate) fn handle_page(&mut self, peer: PeerKey, response: Option<Response>) -> Result<()> {
         self.rest(Topic::CatchUp(peer), CATCH_UP_RETRY);
         let Some(Response::CatchUp(page)) = response else { return Ok(()) };
-        let mut bad = 0;
-        for item in page.items {
-            // One bad entry must not hide those behind it.
-            let taken = self.take_logged(item);
-            bad += usize::from(taken.is_err());
-            self.tolerate(taken)?;
-            if bad == MAX_BAD_ENTRIES {
-                self.rest(Topic::CatchUp(peer), SHUN);
-                return Ok(());
-            }
+        let reading = self.read_page(Topic::CatchUp(peer), page.items, Self::take_logged)?;
+        if reading == Reading::Unfinished {
+            return Ok(());
         }
         if self.cursors.get(&peer).copied().unwrap_or(0) != page.next {
             self.cursors.insert(peer, page.next);
             self.outbox.wake(Topic::CatchUp(peer));
         }
-        if bad > 0 {
+        if reading == Reading::Flawed {
             self.rest(Topic::CatchUp(peer), SHUN);
         }
         if page.complete {

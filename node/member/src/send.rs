@@ -16,12 +16,12 @@ use bitcoin::{Amount, OutPoint, Txid};
 use serde::{Deserialize, Serialize};
 
 use crate::coin::{Coin, Standing, Task, total};
+use crate::credit::RECEIVED;
 use crate::fault::{Fault, Result, refuse};
 use crate::journal::{ActivityId, why};
 use crate::node::Node;
 use crate::operator::RETRY;
 use crate::outbox::Topic;
-use crate::receive::RECEIVED;
 
 /// One Ark transaction on its way.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -46,6 +46,9 @@ impl Node {
         if self.ledger.evidence().is_some() {
             return Some(Reason::OperatorCheated);
         }
+        if self.is_disk_low {
+            return Some(Reason::LowDisk);
+        }
         let Some(manifest) = self.live_covers().last().map(|cover| cover.manifest()) else {
             let ever = !self.covers.is_empty();
             return Some(if ever { Reason::NoCollateral } else { Reason::NotMember });

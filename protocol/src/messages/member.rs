@@ -4,7 +4,7 @@ use bitcoin::{OutPoint, Txid};
 use serde::{Deserialize, Serialize};
 
 use crate::bonded::BondedSignature;
-use crate::history::History;
+use crate::history::{History, HistoryDigest, VerifiedHistory};
 use crate::manifest::MAX_ADDRESSES;
 use crate::wire::{Signed, Statement};
 
@@ -38,8 +38,17 @@ impl Statement for Settled {
 /// A member's promise never to receipt or accept anything that conflicts with a payment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Receipt {
-    /// The Ark transaction's id, which commits to every outpoint on its paths.
+    /// The Ark transaction's id.
     pub payment: Txid,
+    /// The history whose outpoints are locked. Anyone can cut one short and keep its txid.
+    pub history: HistoryDigest,
+}
+
+impl Receipt {
+    /// The receipt for the last step of `history`.
+    pub fn of(history: &VerifiedHistory) -> Self {
+        Self { payment: history.tip().txid(), history: history.digest() }
+    }
 }
 
 impl Statement for Receipt {

@@ -134,7 +134,8 @@ fn a_damaged_proposal_never_panics() {
 
 #[test]
 fn a_signed_statement_holds_only_for_its_ark_and_its_content() {
-    let (ark, receipt) = (ArkId([1; 32]), Receipt { payment: Txid::all_zeros() });
+    let (ark, (_, history)) = (ArkId([1; 32]), History(vec![]).digests());
+    let receipt = Receipt { payment: Txid::all_zeros(), history };
     let signed = Signed::new(ark, &key("alice"), receipt);
     assert_eq!(signed.verify(ark), Ok((named("alice"), &receipt)));
     refused(signed.verify(ArkId([2; 32])), "sender's signature is invalid");

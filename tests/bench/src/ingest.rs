@@ -74,15 +74,15 @@ impl Bystander {
             bail!("the broadcast is no payment");
         };
         let ledger = &mut self.ledger;
-        let (payment, recorded, locked) = match ledger.verify_extension(&history)? {
-            Some(new) => (new.tip().txid(), ledger.stage_extension(&new)?, ledger.locks(&new)?),
+        let (receipt, recorded, locked) = match ledger.verify_extension(&history)? {
+            Some(new) => (new.receipt(), ledger.stage_extension(&new)?, ledger.locks(&new)?),
             None => {
                 let new = ledger.verify(&history)?;
-                (new.tip().txid(), ledger.record(&new)?, !ledger.conflicts(&new)?)
+                (Receipt::of(&new), ledger.record(&new)?, !ledger.conflicts(&new)?)
             }
         };
         ensure!(recorded.new && locked, "the payment is a repeat or a conflict");
-        let receipt = Signed::new(self.ark, &self.key, Receipt { payment });
+        let receipt = Signed::new(self.ark, &self.key, receipt);
         Ok(wire::encode(&Request::Member(MemberRequest::Receipt(receipt))))
     }
 }

@@ -22,7 +22,7 @@ pub(crate) fn measure(report: &mut Report) -> Result<()> {
     let ancestor = announcement(&spend(&forge, &first)?).len() - broadcast;
     report.figure("broadcast_bytes_per_ancestor", ancestor as f64);
 
-    let receipt = Receipt { payment: first.vtxo.outpoint.txid };
+    let receipt = Receipt::of(&first.history);
     let receipt = MemberRequest::Receipt(Signed::new(forge.terms().id(), &key("member"), receipt));
     let receipt = wire::encode(&Request::Member(receipt)).len();
     for members in [10, 100, 1_000] {

@@ -98,7 +98,7 @@ pub(crate) fn requests() -> Result<Vec<Vec<u8>>> {
         OperatorRequest::Setup(signed(SetupReply::Enrol { offer: Salt([7; 32]), member })),
     ];
     let to_member = [
-        MemberRequest::Receipt(signed(Receipt { payment: Txid::all_zeros() })),
+        MemberRequest::Receipt(signed(Receipt::of(&FORGE.verify(&messages()?.0)?))),
         MemberRequest::CatchUp(300),
         MemberRequest::Addresses(vec!["/ip4/127.0.0.1/tcp/1".into()]),
     ];

@@ -148,6 +148,13 @@ impl Node {
         self.folder.with_extension("log")
     }
 
+    /// Waits until its log holds `text`.
+    pub fn logs(&self, text: &str) -> Result<()> {
+        wait_for(&format!("{} to log {text:?}", self.name), || {
+            Ok(std::fs::read_to_string(self.log())?.contains(text).then_some(()))
+        })
+    }
+
     pub(crate) fn log_tail(&self) -> String {
         format!("--- {}\n{}\n", self.name, tail(&self.log()))
     }

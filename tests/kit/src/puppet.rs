@@ -7,6 +7,7 @@ use arktower_gossip::{Command, Config, Event, Peer, Tag};
 use arktower_member::Holdings;
 use arktower_protocol::bonded::{BondedSignature, DoubleSign};
 use arktower_protocol::crypto::{SECP, Salt, public};
+use arktower_protocol::history::History;
 use arktower_protocol::keychain::{KeyRole, Keychain};
 use arktower_protocol::manifest::Manifest;
 use arktower_protocol::messages::member::{Broadcast, MemberRequest, Receipt};
@@ -104,8 +105,8 @@ impl Puppet {
                 message: Broadcast::Payment { history, wants_receipts: true },
                 ..
             } => {
-                let payment = history.verify(&terms, |_| None).ok()?.tip().txid();
-                let receipt = Signed::new(terms.id(), &key, Receipt { payment });
+                let receipt = Receipt::of(&history.verify(&terms, |_| None).ok()?);
+                let receipt = Signed::new(terms.id(), &key, receipt);
                 let request = Request::Member(MemberRequest::Receipt(receipt));
                 Some(Command::Request { tag: Tag(0), to: *author, request })
             }
@@ -131,6 +132,18 @@ impl Puppet {
         let mut paid =
             self.forge.pay(&self.key, &[coin], &[(to, coin.vtxo.spec.amount.to_sat())])?;
         paid.pop().context("a payment has an output")
+    }
+
+    /// Signs `coin` over to `to` by way of two payments to itself. With that comes a history of the
+    /// same transaction that is cut short, and so hides that `coin` is spent.
+    pub fn sign_over_with_stump(&self, coin: &Coin, to: XOnlyPublicKey) -> Result<(Coin, History)> {
+        let first = self.sign_over(coin, public(&self.key))?;
+        let second = self.sign_over(&first, public(&self.key))?;
+        let paid = self.sign_over(&second, to)?;
+        let reset = first.vtxo.reset(self.forge.terms())?.1.outpoint;
+        let root = self.forge.path(&self.key, reset, second.vtxo)?;
+        let stump = [&root, &paid].map(|coin| coin.history.tip().step().clone());
+        Ok((paid, History(stump.into())))
     }
 
     /// Puts a batch on chain that no round made.
@@ -164,12 +177,12 @@ impl Puppet {
     }
 
     /// The Claim and the Assert of an accusation that passes off two of the operator's honest
-    /// signatures as being on one leaf.
+    /// signatures as being on one leaf, or one of them as two.
     pub fn false_accusation(&self) -> Result<[Transaction; 2]> {
         let steps = self.coins.iter().flat_map(|coin| coin.history.steps());
-        let signatures: Vec<_> = steps.flat_map(|step| step.bonded()).copied().collect();
-        let pair = signatures.first_chunk().context("the puppet has seen too few signatures")?;
-        self.accusation(pair)
+        let mut signatures = steps.flat_map(|step| step.bonded()).copied();
+        let first = signatures.next().context("the puppet has no VTXO")?;
+        self.accusation(&[first, signatures.next().unwrap_or(first)])
     }
 
     /// The Claim and the Assert of an accusation with these signatures, true or not.

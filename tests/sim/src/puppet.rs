@@ -178,7 +178,8 @@ impl World {
                 if let Broadcast::Payment { history, wants_receipts: true } = &message
                     && self.puppet().signs_receipts
                 {
-                    let receipt = Receipt { payment: self.read_history(history) };
+                    let payment = self.read_history(history);
+                    let receipt = Receipt { payment, history: history.digests().1 };
                     let receipt =
                         MemberRequest::Receipt(Signed::new(self.terms().id(), &key, receipt));
                     let request = Request::Member(receipt);

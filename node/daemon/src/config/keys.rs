@@ -113,6 +113,7 @@ const MEMBER: &[(&str, &str)] = &[
     ("settle_depth", "Swaps a VTXO that is this many payments deep."),
     ("settle_exposure_percent", "Swaps accepted payments when exposure reaches this share of the capacity."),
     ("tower_budget_sat", "Fees to spend in all on publishing for members who are offline."),
+    ("disk_reserve_mb", "Takes no payments with less free disk than this, so that exits and disputes have room."),
 ];
 
 #[rustfmt::skip]

@@ -109,7 +109,7 @@ impl Node {
         };
         // A secret must not leave for a contract that is not there.
         let state = self.locate(coin, &mut Untouched::new())?;
-        if state.lost.is_some() || self.ledger.conflicts(&coin.history)? {
+        if state.lost.is_some() || self.ledger.is_double_signed(&coin.history)? {
             return refuse(ErrorKind::Conflict, "the contract conflicts with another transaction");
         }
         if state.batches.values().any(|depth| *depth < self.terms.timing.confirmations) {

@@ -184,8 +184,7 @@ fn outsiders(net: &mut Net) -> Result<()> {
     voice.announce([&to_bob.history])?;
     plot.net.members[BOB].held_back(id(&to_bob), "no_quorum")?;
     for name in ["one", "two", "three"] {
-        let receipt = Receipt { payment: id(&to_bob) };
-        let receipt = Signed::new(plot.net.terms.id(), &key(name), receipt);
+        let receipt = Signed::new(plot.net.terms.id(), &key(name), Receipt::of(&to_bob.history));
         voice.tell(bob.key, Request::Member(MemberRequest::Receipt(receipt)));
     }
     std::thread::sleep(Duration::from_millis(4 * u64::from(DELTA_MS)));

@@ -12,6 +12,7 @@ mod payments;
 mod requests;
 mod thefts;
 mod users;
+mod variants;
 
 use std::path::Path;
 
@@ -92,7 +93,8 @@ impl Stage {
 
 /// Every drill.
 pub fn all() -> impl Iterator<Item = &'static Drill> {
-    let by_operator = [payments::DRILLS, thefts::DRILLS, disputes::DRILLS, lies::DRILLS];
+    let by_operator =
+        [payments::DRILLS, variants::DRILLS, thefts::DRILLS, disputes::DRILLS, lies::DRILLS];
     let by_users = [users::DRILLS, requests::DRILLS, accusers::DRILLS];
     let on_network = [network::DRILLS, links::DRILLS, floods::DRILLS, clock::DRILLS];
     by_operator.into_iter().chain(by_users).chain(on_network).flatten()

@@ -49,13 +49,6 @@ pub(super) const DRILLS: &[Drill] = &[
         stage: Stage { members: 4, ..Stage::PLOT },
         play: junk_and_replay,
     },
-    Drill {
-        name: "forged-root",
-        promises: "P1",
-        attack: "delivers a payment under a false batch first, so that the true one looks known",
-        stage: Stage::PLOT,
-        play: forged_root,
-    },
 ];
 
 fn paused_in_window(net: &mut Net) -> Result<()> {
@@ -132,7 +125,7 @@ fn late_replay(net: &mut Net) -> Result<()> {
     leaves_with(net, BOB, BOARDED)
 }
 
-fn payment(history: History) -> Broadcast {
+pub(super) fn payment(history: History) -> Broadcast {
     Broadcast::Payment { history, wants_receipts: false }
 }
 
@@ -146,32 +139,11 @@ fn junk_and_replay(net: &mut Net) -> Result<()> {
     let listeners = [&plot.net.members[ALICE], bob];
     let spoiler = dave.connect(plot.net, &listeners)?;
     spoiler.publish([payment(junk)])?;
-    wait_for("Bob to refuse the junk", || {
-        Ok(std::fs::read_to_string(bob.log())?.contains("signature is invalid").then_some(()))
-    })?;
+    bob.logs("signature is invalid")?;
     let voice = plot.puppet.connect_with(plot.net, &listeners, plot.puppet.abet())?;
     voice.announce([&paid.history; 5])?;
     expect(&bob.verdict(paid.vtxo.outpoint.txid)?, ActivityStatus::Accepted, None)?;
     let credited = (bob.activities(ActivityKind::Receive)?.len(), bob.balance()?.instant_sat);
     ensure!(credited == (1, BOARDED), "Bob has credited {credited:?}");
     Ok(())
-}
-
-fn forged_root(net: &mut Net) -> Result<()> {
-    let plot = Plot::new(net)?;
-    let batch = plot.puppet.private_batch(plot.net, BOARDED)?;
-    let (bob, paid) = (&plot.net.members[BOB], plot.sign_to(&batch.coin, BOB)?);
-    let root = plot.puppet.forge.path(&plot.puppet.key, batch.output.outpoint, batch.coin.vtxo)?;
-    let forged =
-        History(vec![root.history.tip().step().clone(), paid.history.tip().step().clone()]);
-    let voice = plot.puppet.connect(plot.net, &[bob])?;
-    voice.publish([payment(forged)])?;
-    let txid = paid.vtxo.outpoint.txid;
-    expect(&bob.verdict(txid)?, ActivityStatus::Rejected, Some("no_batch"))?;
-    voice.announce([&paid.history])?;
-    wait_for("the true payment", || {
-        Ok(bob.received(txid)?.filter(|it| it.status == ActivityStatus::Accepted))
-    })?;
-    exit_all(bob)?;
-    ends_with(plot.net, bob, 1_000_000)
 }
