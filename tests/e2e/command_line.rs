@@ -1,5 +1,6 @@
 //! The verbs, as people and scripts use them.
 
+use arktower_api::operator::NewInstance;
 use arktower_forge::{Forge, key};
 use arktower_protocol::address::Address;
 use arktower_protocol::crypto::public;
@@ -86,7 +87,9 @@ fn an_invoice_shows_under_and_overpayment_and_its_label_stays_text() -> Result<(
 
 #[test]
 fn every_view_has_json_and_the_doctor_names_what_is_wrong() -> Result<()> {
-    let mut net = covered_ark(&layout(2), &[ALICE])?;
+    // The doctor compares a round trip with Δ, and the machine may be busy.
+    let mut net = plain_ark(&layout(2), &[ALICE])?;
+    net.set_up_instance(&NewInstance { delta_ms: Some(10_000), ..instance() })?;
     let member =
         "status address balance history vtxos peers dispute doctor transactions config web";
     let operator = "status balance liquidity rounds users";

@@ -8,7 +8,7 @@ use bitcoin::consensus::encode::deserialize_hex;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use crate::common::EXE;
+use crate::common::{EXE, wait_for};
 
 #[test]
 fn the_demo_reports_accepted_and_rejected_payments_and_the_burn() {
@@ -51,7 +51,13 @@ fn the_commands_that_a_staying_demo_prints_work_and_a_signal_cleans_up() {
     let mut outputs = Vec::new();
     for line in BufReader::new(demo.stdout.take().unwrap()).lines().map(Result::unwrap) {
         if let Some(arguments) = line.trim().strip_prefix(EXE) {
-            let output = Command::new(EXE).args(arguments.split_whitespace()).output().unwrap();
+            let run = || Command::new(EXE).args(arguments.split_whitespace()).output().unwrap();
+            let mut output = run();
+            // On a busy machine the doctor is right to find one round trip too slow.
+            if line.ends_with("doctor") && !output.status.success() {
+                let healthy = || Ok(Some(run()).filter(|it| it.status.success()));
+                output = wait_for("a healthy node", healthy).unwrap_or(output);
+            }
             outputs.push((line.clone(), output));
         }
         if line.contains("devnet mine") {

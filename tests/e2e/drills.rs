@@ -41,7 +41,8 @@ drills! {
     matured_vtxo, one_reset_of_two, poisoned_input, annex, chosen_nonces, restructured_tree, forfeit,
     other_sighash, mempool_conflict, offline_victim, just_before_expiry, never_slash, early_expiry,
     withheld_slash, all_accuse, spam, hostage, race, reused_salt, oversized_preimage,
-    paused_in_window, late_joiner, junk_and_replay, forged_root, eclipse, outsiders;
+    paused_in_window, late_joiner, junk_and_replay, forged_root, borrowed_window, borrowed_receipt,
+    eclipse, outsiders;
 
     slow:
     two_recipients_before_delta, two_recipients_after_delta, two_recipients_before_two_delta,

@@ -11,6 +11,15 @@ use bitcoin::{
 
 use crate::common::*;
 
+/// Two requests that come together share a round, on a slow machine too.
+fn paired(members: usize) -> Layout {
+    let mut layout = layout(members);
+    layout
+        .operator
+        .extend(["operator.round_size=2".into(), "operator.round_interval_ms=4000".into()]);
+    layout
+}
+
 #[test]
 fn a_collaborative_exit_pays_every_type_of_address() -> Result<()> {
     let net = plain_ark(&layout(1), &[ALICE])?;
@@ -45,7 +54,7 @@ fn a_boarding_output_returns_after_its_time_out() -> Result<()> {
 
 #[test]
 fn a_batch_vtxo_exits_as_estimated_without_the_operator() -> Result<()> {
-    let mut net = plain_ark(&layout(2), &[ALICE, BOB])?;
+    let mut net = plain_ark(&paired(2), &[ALICE, BOB])?;
     net.board([BOB], sat(330))?;
     net.operator.kill();
     let (alice, exit) = (&net.members[ALICE], Order::Exit(Selection::default()));
@@ -68,7 +77,7 @@ fn a_batch_vtxo_exits_as_estimated_without_the_operator() -> Result<()> {
 
 #[test]
 fn payments_from_several_batches_and_senders_exit_with_shared_ancestors() -> Result<()> {
-    let mut net = covered_ark(&layout(3), &[ALICE, BOB])?;
+    let mut net = covered_ark(&paired(3), &[ALICE, BOB])?;
     net.board([ALICE], BOARDED)?;
     // Alice merges two batches, and Bob passes her payment on in two parts.
     for (from, to, amount) in
@@ -127,7 +136,7 @@ fn an_exit_survives_a_kill_at_every_block_and_a_reorg() -> Result<()> {
 
 #[test]
 fn an_exit_survives_a_twentyfold_rise_in_fees() -> Result<()> {
-    let mut layout = layout(2);
+    let mut layout = paired(2);
     layout.chain = ChainKind::Embedded(Options::tight());
     let mut net = covered_ark(&layout, &[ALICE, BOB])?;
     assert_verdict(&pay(&net, ALICE, BOB, BOARDED)?, Status::Accepted, None);
@@ -150,6 +159,9 @@ fn unroll_spent_vtxo(layout: &Layout, bob_is_offline: bool) -> Result<Net> {
     net.members[ALICE].start()?;
     net.wait_until_accepting(&net.members[ALICE])?;
     assert_verdict(&pay(&net, ALICE, BOB, BOARDED)?, Status::Accepted, None);
+    for member in &net.members {
+        wait_for("the payment", || Ok((member.status()?.exposure_sat == BOARDED).then_some(())))?;
+    }
     net.operator.kill();
     net.members[ALICE].kill();
     if bob_is_offline {

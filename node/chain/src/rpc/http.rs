@@ -249,6 +249,8 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         thread::spawn(move || {
+            // The first call is never answered, as a busy client could miss a mere delay.
+            let _first = listener.accept();
             for mut stream in listener.incoming().flatten() {
                 let mut request = Vec::new();
                 _ = BufReader::new(&stream).read_until(b']', &mut request);
