@@ -3,8 +3,8 @@
 //! Run the member with `webhook.url = "http://127.0.0.1:8080/webhook"` and a `webhook.secret`, then:
 //!
 //! ```sh
-//! export NODE_URL=$(jq -r .api ~/.arktower/endpoint.json) NODE_TOKEN=$(cat ~/.arktower/token)
-//! export WEBHOOK_SECRET=...
+//! export NODE_URL=$(jq -r .api ~/.arktower/endpoint.json)
+//! export NODE_TOKEN=$(cat ~/.arktower/limited-token) WEBHOOK_SECRET=...
 //! cargo run --example shop
 //! curl -X POST http://127.0.0.1:8080/buy/coffee    # an order, with the URI to pay
 //! curl http://127.0.0.1:8080/orders/ID             # whether it is paid

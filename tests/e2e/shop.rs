@@ -70,7 +70,7 @@ fn an_order_is_paid_once_its_whole_price_is_accepted() -> Result<()> {
     layout.settings.push((BOB, "webhook.events=payment.accepted,payment.settled".into()));
     let net = covered_ark(&layout, &[ALICE])?;
     let bob = &net.members[BOB];
-    let token = std::fs::read_to_string(bob.folder().join("token"))?;
+    let token = std::fs::read_to_string(bob.folder().join("limited-token"))?;
     let server = example::Shop::new(bob.url().into(), token.trim().into(), SECRET.into());
     std::thread::spawn(move || server.serve(listener));
 

@@ -79,7 +79,7 @@ pub fn restore(folder: &Path, file: &Path, mnemonic: &str) -> Result<(), Error> 
     DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(Error::file(folder))?;
     contents.databases.restore(folder)?;
     files::create(&folder.join(files::MNEMONIC), Zeroizing::new(format!("{}\n", *saved_words)))?;
-    folder::new_token(folder)?;
+    folder::new_token(folder, files::TOKEN)?;
     let mut saved = FILES.into_iter().zip(contents.files);
     saved.try_for_each(|(name, text)| {
         text.map_or(Ok(()), |text| files::create(&folder.join(name), text))

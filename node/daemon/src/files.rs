@@ -15,6 +15,7 @@ use crate::Error;
 pub(crate) const CONFIG: &str = "config.toml";
 pub(crate) const MNEMONIC: &str = "mnemonic";
 pub(crate) const TOKEN: &str = "token";
+pub(crate) const LIMITED_TOKEN: &str = "limited-token";
 pub(crate) const LOCK: &str = "lock";
 pub(crate) const ENDPOINT: &str = "endpoint.json";
 pub(crate) const PORTS: &str = "ports.json";

@@ -66,7 +66,7 @@ pub fn init(
 
     DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(Error::file(folder))?;
     files::create(&folder.join(files::MNEMONIC), Zeroizing::new(format!("{}\n", *words)))?;
-    new_token(folder)?;
+    new_token(folder, files::TOKEN)?;
     // Last, as it marks the folder as whole.
     let path = folder.join(files::CONFIG);
     files::create(&path, Zeroizing::new(config.template()))?;
@@ -98,8 +98,13 @@ pub fn network_seed(keychain: &Keychain) -> Result<Zeroizing<[u8; 32]>, Error> {
     Ok(keychain.secret(KeyRole::Network, b"")?)
 }
 
-pub(crate) fn read_token(folder: &Path) -> Result<Option<Zeroizing<String>>, Error> {
-    let path = folder.join(files::TOKEN);
+/// The token in the file `name`, which is made if it is missing.
+pub(crate) fn token(folder: &Path, name: &str) -> Result<Zeroizing<String>, Error> {
+    read_token(folder, name)?.map_or_else(|| new_token(folder, name), Ok)
+}
+
+pub(crate) fn read_token(folder: &Path, name: &str) -> Result<Option<Zeroizing<String>>, Error> {
+    let path = folder.join(name);
     let Some(text) = files::read(&path)? else { return Ok(None) };
     let token = text.trim();
     if token.len() < MIN_TOKEN_BYTES || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
@@ -109,9 +114,9 @@ pub(crate) fn read_token(folder: &Path) -> Result<Option<Zeroizing<String>>, Err
     Ok(Some(Zeroizing::new(token.to_owned())))
 }
 
-pub(crate) fn new_token(folder: &Path) -> Result<Zeroizing<String>, Error> {
+pub(crate) fn new_token(folder: &Path, name: &str) -> Result<Zeroizing<String>, Error> {
     let token = Zeroizing::new(rand::random::<[u8; 32]>().to_lower_hex_string());
-    files::create(&folder.join(files::TOKEN), &token)?;
+    files::create(&folder.join(name), &token)?;
     Ok(token)
 }
 

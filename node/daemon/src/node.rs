@@ -10,7 +10,6 @@ use arktower_gossip::{self as gossip, Command, Event, Peer, StartError};
 use arktower_member::Member;
 use arktower_operator::Operator;
 use arktower_protocol::keychain::Keychain;
-use axum::serve::ListenerExt;
 use bitcoin::Network;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
@@ -20,7 +19,7 @@ use zeroize::Zeroizing;
 
 use crate::config::network_name;
 use crate::engine::{self, Engine, Handle, Thread};
-use crate::http::{self, Guard, Info};
+use crate::http::{self, Guard, Info, Limits};
 use crate::webhook::Webhook;
 use crate::{Client, Config, ConfigError, Endpoint, Error, Role, files, folder, ports};
 
@@ -83,7 +82,8 @@ impl Node {
         // One is left behind by a crash.
         _ = fs::remove_file(&endpoint_file);
         let keychain = Keychain::from_mnemonic(&folder::read_mnemonic(folder)?, network)?;
-        let token = folder::read_token(folder)?.map_or_else(|| folder::new_token(folder), Ok)?;
+        let token = folder::token(folder, files::TOKEN)?;
+        let limited_token = folder::token(folder, files::LIMITED_TOKEN)?;
         let address = config.api_listen();
         let refused = |cause| Error::Listen { address, cause };
         let listener = runtime.block_on(TcpListener::bind(address)).map_err(refused)?;
@@ -137,10 +137,8 @@ impl Node {
             }
         };
 
-        let app = routes.into_router(Guard::new(config, token.clone()));
-        let listener = listener.tap_io(|stream| _ = stream.set_nodelay(true));
-        let server = axum::serve(listener, app).with_graceful_shutdown(engine.ended());
-        let server = runtime.spawn(async { _ = server.await });
+        let app = routes.into_router(Guard::new(config, token.clone(), limited_token));
+        let server = runtime.spawn(http::serve(listener, app, Limits::API, engine.ended()));
         let endpoint = Endpoint { api, peer };
         let _locks = [files::save(&endpoint_file, &endpoint)?, lock];
         tracing::info!(%role, %network, api = endpoint.api, peer = endpoint.peer, "running");

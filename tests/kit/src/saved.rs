@@ -12,7 +12,7 @@ use crate::node::own_address;
 use crate::{Net, Node};
 
 /// What names one machine or one run, and is made again at a start.
-const PASSING: [&str; 10] = [
+const PASSING: [&str; 11] = [
     "LOG",
     "LOCK",
     "lock",
@@ -21,6 +21,7 @@ const PASSING: [&str; 10] = [
     "endpoint.json",
     "ports.json",
     "token",
+    "limited-token",
     ".cookie",
     "kernel-scratch",
 ];

@@ -123,7 +123,7 @@ impl Client {
         let endpoint = Endpoint::read(folder)?;
         let remedy = "restart the node, which then makes a new token";
         let missing = Error::Damaged { path: folder.join(files::TOKEN), remedy };
-        Ok(Self::new(&endpoint.api, &folder::read_token(folder)?.ok_or(missing)?))
+        Ok(Self::new(&endpoint.api, &folder::read_token(folder, files::TOKEN)?.ok_or(missing)?))
     }
 
     /// The API's URL.

@@ -1,4 +1,4 @@
-//! Who may call: the token's holder, under this node's own name, and from no other site.
+//! Who may call: a token's holder, under this node's own name, and from no other site.
 
 use std::net::IpAddr;
 
@@ -12,16 +12,31 @@ use zeroize::Zeroizing;
 use super::Failure;
 use crate::Config;
 
+/// Whom a route serves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Access {
+    Anyone,
+    /// The holder of either token. Such a route cannot spend.
+    Limited,
+    Owner,
+}
+
 pub(crate) struct Guard {
     token: Zeroizing<String>,
+    limited_token: Zeroizing<String>,
     hosts: Vec<String>,
     allow_remote: bool,
 }
 
 impl Guard {
-    pub(crate) fn new(config: &Config, token: Zeroizing<String>) -> Self {
+    pub(crate) fn new(
+        config: &Config,
+        token: Zeroizing<String>,
+        limited_token: Zeroizing<String>,
+    ) -> Self {
         Self {
             token,
+            limited_token,
             hosts: config.list("api.hosts"),
             allow_remote: config.is_on("api.allow_remote"),
         }
@@ -58,17 +73,30 @@ impl Guard {
         !host.contains('@') && (is_known || self.hosts.contains(&name))
     }
 
-    pub(super) fn check_token(&self, headers: &HeaderMap) -> Result<(), Error> {
+    pub(super) fn check_token(&self, headers: &HeaderMap, access: Access) -> Result<(), Failure> {
+        if access == Access::Anyone {
+            return Ok(());
+        }
         let header = headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok());
         let message = match header.and_then(|header| header.split_once(' ')) {
             Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => {
-                if token.trim().as_bytes().ct_eq(self.token.as_bytes()).into() {
+                let is = |known: &str| bool::from(token.trim().as_bytes().ct_eq(known.as_bytes()));
+                if is(&self.token) || (access == Access::Limited && is(&self.limited_token)) {
                     return Ok(());
+                }
+                if is(&self.limited_token) {
+                    let message = "the limited token serves invoices, events and metrics only; use \
+                                   the file `token` of the data folder";
+                    return Err(Failure::new(
+                        StatusCode::FORBIDDEN,
+                        ErrorKind::Unauthorized,
+                        message,
+                    ));
                 }
                 "the token is wrong; use the one in the file `token` of this node's data folder"
             }
             _ => "send `Authorization: Bearer TOKEN`, with the file `token` of the data folder",
         };
-        Err(Error::new(ErrorKind::Unauthorized, message))
+        Err(Error::new(ErrorKind::Unauthorized, message).into())
     }
 }

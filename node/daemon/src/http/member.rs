@@ -90,14 +90,14 @@ fn order<T: DeserializeOwned + JsonSchema + Send + 'static>(
 }
 
 fn invoices(routes: &mut Routes, member: &Handle<Member>) {
-    let route = post("/v1/invoices", "Makes an invoice.");
+    let route = post("/v1/invoices", "Makes an invoice.").limited();
     routes
         .call(member, route, |member, Body(request)| member.create_invoice(Now::system(), request));
-    let route = get("/v1/invoices/{id}", "An invoice, and what has come of it.");
+    let route = get("/v1/invoices/{id}", "An invoice, and what has come of it.").limited();
     routes.call(member, route, |member, Id(id)| member.invoice(Now::system(), &id));
 
     let (route, member) =
-        (get("/v1/invoices/{id}/qr.svg", "An invoice's QR code."), member.clone());
+        (get("/v1/invoices/{id}/qr.svg", "An invoice's QR code.").limited(), member.clone());
     routes.add(route, text_content("image/svg+xml"), move |Id(id)| {
         let member = member.clone();
         async move {
@@ -113,7 +113,7 @@ fn records(routes: &mut Routes, member: &Handle<Member>) {
     routes.call(member, route, |member, Page { after, limit }| member.history(after, limit));
     let route = get("/v1/history/{id}", "One line of the history.");
     routes.call(member, route, |member, Id(id)| member.activity(number("the id", &id)?));
-    let route = get("/v1/events", "A page of events, oldest first.");
+    let route = get("/v1/events", "A page of events, oldest first.").limited();
     routes.call(member, route, |member, Page { after, limit }| member.events(after, limit));
 
     let (route, handle) = (get("/v1/history.csv", "The whole history as CSV."), member.clone());
@@ -125,7 +125,8 @@ fn records(routes: &mut Routes, member: &Handle<Member>) {
         ];
         async move { Ok((headers, csv::history(member).await?)) }
     });
-    let route = get("/v1/events/stream", "Server-sent events, each with an `Event` as its data.");
+    let route =
+        get("/v1/events/stream", "Server-sent events, each with an `Event` as its data.").limited();
     let member = member.clone();
     routes.add(route, text_content("text/event-stream"), move |from| {
         stream::open(member.clone(), from)

@@ -9,6 +9,7 @@ mod metrics;
 mod monitor;
 mod operator;
 mod page;
+mod server;
 mod stream;
 mod table;
 
@@ -26,6 +27,7 @@ pub use self::bodies::{Health, Info};
 pub(crate) use self::guard::Guard;
 pub(crate) use self::member::routes as member;
 pub(crate) use self::operator::routes as operator;
+pub(crate) use self::server::{Limits, serve};
 use self::table::{Route, get, post};
 
 // Both roles have these, each with its own engine behind it.

@@ -42,7 +42,7 @@ pub(super) fn add<E: Engine>(
 
     let labels =
         format!("role=\"{}\",network=\"{}\",version=\"{}\"", info.role, info.network, info.version);
-    let (route, engine) = (get("/v1/metrics", "Metrics for Prometheus."), engine.clone());
+    let (route, engine) = (get("/v1/metrics", "Metrics for Prometheus.").limited(), engine.clone());
     routes.add(route, text_content("text/plain"), move |()| {
         let (engine, measure, mut out) = (engine.clone(), measure.clone(), Metrics::default());
         out.family("info", "What the node is.", [(labels.clone(), 1)]);

@@ -16,6 +16,7 @@ use schemars::{JsonSchema, SchemaGenerator};
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use super::guard::Access;
 use super::input::{Call, Description, Input};
 use super::{Failure, Guard, invalid, page};
 use crate::engine::{Answer, Engine, Handle};
@@ -33,13 +34,13 @@ const HEADERS: [(header::HeaderName, &str); 4] = [
 #[derive(Clone, Copy)]
 pub(super) struct Route {
     is_post: bool,
-    is_public: bool,
+    access: Access,
     path: &'static str,
     summary: &'static str,
 }
 
 pub(super) const fn get(path: &'static str, summary: &'static str) -> Route {
-    Route { is_post: false, is_public: false, path, summary }
+    Route { is_post: false, access: Access::Owner, path, summary }
 }
 
 pub(super) const fn post(path: &'static str, summary: &'static str) -> Route {
@@ -49,7 +50,12 @@ pub(super) const fn post(path: &'static str, summary: &'static str) -> Route {
 impl Route {
     /// It needs no token. Other origins and host names are still refused.
     pub(super) const fn public(self) -> Self {
-        Self { is_public: true, ..self }
+        Self { access: Access::Anyone, ..self }
+    }
+
+    /// The limited token will do.
+    pub(super) const fn limited(self) -> Self {
+        Self { access: Access::Limited, ..self }
     }
 }
 
@@ -96,9 +102,7 @@ impl Routes {
         I::describe(&mut description, &mut self.schemas);
         self.describe(route, description, content);
         let serve = move |State(guard): State<Arc<Guard>>, request: Request| async move {
-            if !route.is_public {
-                guard.check_token(request.headers())?;
-            }
+            guard.check_token(request.headers(), route.access)?;
             let input = I::read(&receive(request, I::MAX_BYTES, I::QUERY).await?)?;
             Ok::<_, Failure>(handler(input).await?.into_response())
         };
@@ -131,9 +135,13 @@ impl Routes {
             let content = json!({ "application/json": { "schema": schema } });
             operation.insert("requestBody", json!({ "required": true, "content": content }));
         }
-        if route.is_public {
-            operation.insert("security", json!([]));
-        }
+        operation.extend(match route.access {
+            Access::Anyone => Some(("security", json!([]))),
+            Access::Limited => {
+                Some(("security", json!([{ "token": [] }, { "limited-token": [] }])))
+            }
+            Access::Owner => None,
+        });
         self.paths.entry(route.path).or_default().insert(method, json!(operation));
     }
 
@@ -141,6 +149,7 @@ impl Routes {
         let route = get("/v1/openapi.json", "This document.");
         let content = self.json::<Value>();
         self.describe(route, Description::default(), content.clone());
+        let bearer = json!({ "type": "http", "scheme": "bearer" });
         let document = json!({
             "openapi": "3.1.0",
             "info": { "title": "arktower", "version": env!("CARGO_PKG_VERSION") },
@@ -148,7 +157,7 @@ impl Routes {
             "paths": self.paths,
             "components": {
                 "schemas": self.schemas.definitions(),
-                "securitySchemes": { "token": { "type": "http", "scheme": "bearer" } },
+                "securitySchemes": { "token": bearer, "limited-token": bearer },
             },
         });
         let document = Arc::new(document);

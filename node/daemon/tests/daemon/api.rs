@@ -41,6 +41,34 @@ fn every_route_but_health_needs_the_token() {
 }
 
 #[test]
+fn the_limited_token_opens_invoices_events_and_metrics_only() {
+    let till = [
+        "GET /v1/events",
+        "GET /v1/events/stream",
+        "POST /v1/invoices",
+        "GET /v1/invoices/{id}",
+        "GET /v1/invoices/{id}/qr.svg",
+        "GET /v1/metrics",
+    ];
+    for role in [Role::Member, Role::Operator] {
+        let world = World::blind(role);
+        let (node, client) = world.start(&[]);
+        let token = std::fs::read_to_string(world.folder.path().join("limited-token")).unwrap();
+        let bearer = format!("Bearer {token}");
+        for line in operations(&client).iter().filter(|line| *line != "GET /v1/health") {
+            // The unknown parameter ends a call that has got past the guard.
+            let call = line.replace("{id}", "1").replace("{key}", "1") + "?unknown=1";
+            let answer = http(&node, &call, &[("Authorization", &bearer)], b"");
+            if till.contains(&line.as_str()) {
+                assert_refused(answer, 400, "unknown query parameter");
+            } else {
+                assert_refused(answer, 403, "the limited token");
+            }
+        }
+    }
+}
+
+#[test]
 fn other_sites_are_refused_even_with_the_token() {
     let world = World::blind(Role::Member);
     let (node, client) = world.start(&["api.hosts=till.example"]);
