@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::fee::{MIN_RATE, times};
 use crate::follower::Follower;
 use crate::rpc::{Market, Rpc};
-use crate::wallet::Wallet;
+use crate::wallet::{MATURITY, Wallet};
 use crate::{Alarm, Blind, Event, Transport};
 
 const FORMAT: u32 = 1;
@@ -128,6 +128,12 @@ impl Chain {
     pub fn outputs(&self, outpoints: &[OutPoint]) -> Result<Vec<OutputState>> {
         self.follower.check_core()?;
         Ok(self.rpc.outputs(outpoints)?.1)
+    }
+
+    /// Whether `outpoint` is a coinbase output that the next block cannot spend.
+    pub fn is_immature(&self, outpoint: OutPoint) -> Result<bool> {
+        self.follower.check_core()?;
+        Ok(self.rpc.coinbase_depth(outpoint)?.is_some_and(|depth| depth < MATURITY))
     }
 
     /// A transaction with its prevouts, if it is in the mempool.

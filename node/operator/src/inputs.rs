@@ -110,6 +110,9 @@ impl Operator {
                 _ if settled_at >= timing.boarding_delay => {
                     (Unusable, "is too near its time-out; take it back then")
                 }
+                _ if self.chain.is_immature(boarding.outpoint)? => {
+                    (NotNow, "is a coinbase output, and needs 100 confirmations")
+                }
                 _ => continue,
             };
             return refuse(kind, format!("boarding output {} {problem}", boarding.outpoint));

@@ -80,7 +80,9 @@ impl Operator {
     ) -> Result<()> {
         let is_claim = scripted.and_then(Scripted::claim).is_some();
         let paid = draft.outputs().iter().filter(|vtxo| is_claim || vtxo.spec.owner != sender);
-        let due = self.policy.fees().payment.on(paid.map(|vtxo| vtxo.spec.amount).sum());
+        // A payment to oneself costs the operator as much as any other.
+        let least = draft.outputs().iter().map(|vtxo| vtxo.spec.amount).min().unwrap_or_default();
+        let due = self.policy.fees().payment.on(least.max(paid.map(|vtxo| vtxo.spec.amount).sum()));
         if draft.fee() < due {
             let (paid, due) = (draft.fee().to_sat(), due.to_sat());
             let reason = format!("the payment offers {paid} sat, but the fee is {due} sat");

@@ -26,8 +26,9 @@ impl Chain {
         bid: &Bid,
         pass: &Pass,
     ) -> Result<Funded> {
+        let is_answer = matches!(record.role, Role::Reset | Role::Forfeit | Role::Connector);
         let is_ordinary = !pass.deadlines.contains_key(&record.txid)
-            && record.hook.as_ref().is_some_and(|hook| hook.kind == Bump::Wallet);
+            && (is_answer || record.hook.as_ref().is_some_and(|hook| hook.kind == Bump::Wallet));
         let own = self.child_coins(record);
         if is_ordinary && record.role == Role::Sweep {
             // Waiting costs nothing, so a sweep gives at most half of what it brings.

@@ -86,6 +86,12 @@ impl Rpc {
         Err(RpcError::TipMoving)
     }
 
+    /// The depth of a confirmed output, if it is a coinbase's.
+    pub(crate) fn coinbase_depth(&self, outpoint: OutPoint) -> Result<Option<Blocks>, RpcError> {
+        let output = self.batch(&[txout(&outpoint, false)])?.take()?.read::<Option<Output>>()?;
+        Ok(output.filter(|it| it.coinbase).map(|it| Blocks::new(it.confirmations)))
+    }
+
     /// Appends to `states`, and returns the tips before and after.
     fn read_outputs(
         &self,

@@ -92,6 +92,8 @@ struct Output {
     script: Script,
     #[serde(default)]
     confirmations: u32,
+    #[serde(default)]
+    coinbase: bool,
 }
 
 #[derive(Deserialize)]

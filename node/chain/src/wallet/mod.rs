@@ -19,7 +19,7 @@ use bitcoin::{
 use serde::{Deserialize, Serialize};
 
 pub use purse::Balance;
-pub(crate) use purse::{Coin, Standing, best_fit, value};
+pub(crate) use purse::{Coin, MATURITY, Standing, best_fit, value};
 pub use reserve::{Reserve, ReserveNeed};
 pub use spend::Prepared;
 

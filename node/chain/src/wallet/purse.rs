@@ -9,7 +9,7 @@ use crate::Chain;
 use crate::fee::{less, sum};
 
 /// The depth at which a coinbase output can be spent in the next block.
-const MATURITY: Blocks = Blocks::new(100);
+pub(crate) const MATURITY: Blocks = Blocks::new(100);
 
 /// The wallet's money, in parts that do not overlap.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

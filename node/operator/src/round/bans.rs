@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use arktower_protocol::messages::{Refusal, RefusalKind};
 use bitcoin::XOnlyPublicKey;
 
 use crate::Policy;
@@ -37,6 +38,12 @@ impl Bans {
     pub(crate) fn remaining(&self, now: Instant, owner: XOnlyPublicKey) -> Option<Duration> {
         let offender = self.offenders.get(&owner).filter(|it| it.strikes >= self.limit)?;
         (offender.last + self.length).checked_duration_since(now)
+    }
+
+    pub(super) fn check(&self, now: Instant, owner: XOnlyPublicKey) -> Result<(), Refusal> {
+        let Some(left) = self.remaining(now, owner) else { return Ok(()) };
+        let reason = format!("this key spoiled rounds, and is banned for {} s", left.as_secs());
+        Err(Refusal::new(RefusalKind::NotNow, reason))
     }
 
     pub(crate) fn offences(&self) -> impl Iterator<Item = (XOnlyPublicKey, &str)> {

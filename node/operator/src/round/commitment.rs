@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arktower_api::operator::{Round, RoundState};
-use arktower_chain::{Bump, Job, JobState, Role};
+use arktower_chain::{Bump, Job, JobState, Obstacle, Role};
 use arktower_protocol::connector::{SignedForfeit, connector_output};
 use arktower_protocol::history::Step;
 use arktower_protocol::limits::DUST;
@@ -252,11 +252,14 @@ impl Operator {
             return None;
         }
         let Some(void) = commitment.void else { return Some(Amount::ZERO) };
-        let Some(state) = self.job_state(void.txid) else { return Some(void.fee) };
+        let Some(status) = self.chain.status(void.txid) else { return Some(void.fee) };
         let at_risk: Amount =
             commitment.forfeits.iter().map(|it| it.forfeit.vtxo.spec.amount).sum();
         let most = at_risk.min(commitment.coin.1.value.checked_sub(DUST)?);
-        let is_refused = state == JobState::Waiting && void.made < self.height();
+        // No fee helps one that spends the change of a commitment that has left the mempool.
+        let is_orphan = matches!(status.error, Some(Obstacle::MissingInput | Obstacle::Parent));
+        let is_refused =
+            status.state == JobState::Waiting && !is_orphan && void.made < self.height();
         (is_refused && void.fee < most).then(|| most.min(void.fee * 4))
     }
 

@@ -33,7 +33,7 @@ const SUCCESSORS_STEPS: u32 = 8;
 pub(super) struct Leaving {
     running: Option<Running>,
     /// As in rounds, no newcomer is seated while any of the last plan's users waits.
-    survivors: Vec<RequestId>,
+    pub(super) survivors: Vec<RequestId>,
     rest_until: Option<Instant>,
     change: Option<ScriptBuf>,
     pub(super) problem: Option<String>,
@@ -115,7 +115,10 @@ impl Operator {
         let (tip, fee_rate) = (self.tip(now)?, self.chain.fee_rate(FEE_TARGET)?);
         let (mut seats, mut moves, mut coins) = (Vec::new(), Vec::new(), Vec::new());
         let (mut fees, mut cost, mut connectors) = (Amount::ZERO, DUST, 0);
-        for id in waiting.into_iter().take(MAX_MOVES.min(self.policy.round_size.into())) {
+        for id in waiting {
+            if seats.len() >= MAX_MOVES.min(self.policy.round_size.into()) {
+                break;
+            }
             let Some(request) = self.queue.get(id).cloned() else { continue };
             let (participant, fee) = (request.participant, request.fee);
             let Some(moved) = participant.request().handover else { continue };

@@ -92,6 +92,9 @@ impl Operator {
             return Err(too_little_liquidity().into());
         }
         self.supersede(superseded);
+        // One that was left out comes back as a newcomer.
+        self.rounds.survivors.retain(|survivor| *survivor != id);
+        self.rounds.leaving.survivors.retain(|survivor| *survivor != id);
         self.queue.insert(id, Request { participant, fee, round: None });
         self.round_step(now, id)
     }
@@ -132,10 +135,7 @@ impl Operator {
             let reason = "the operator has named no successor; offboard, and board there";
             return refuse(RefusalKind::Forbidden, reason);
         }
-        if let Some(left) = self.bans.remaining(now, participant.owner()) {
-            let reason = format!("this key spoiled rounds, and is banned for {} s", left.as_secs());
-            return refuse(RefusalKind::NotNow, reason);
-        }
+        self.bans.check(now, participant.owner())?;
         for record in self.find_vtxos(request.forfeits.iter().copied())? {
             self.check_vtxo(&record, tip)?;
             self.guard.check_unsigned(&self.terms, &record.vtxo)?;

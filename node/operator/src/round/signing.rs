@@ -77,8 +77,15 @@ impl Operator {
     }
 
     pub(super) fn leave_out(&mut self, now: Instant, id: RequestId, offence: Refusal) {
-        if let Some(request) = self.queue.get(id) {
-            self.bans.strike(now, request.participant.owner(), offence.reason.clone());
+        if let Some(owner) = self.queue.get(id).map(|it| it.participant.owner()) {
+            self.bans.strike(now, owner, offence.reason.clone());
+            // A banned key's other requests would hold their places for as long as the ban.
+            if let Err(ban) = self.bans.check(now, owner) {
+                let own = self.queue.waiting().filter(|(_, it)| it.participant.owner() == owner);
+                let idle =
+                    own.map(|(id, _)| id).filter(|other| *other != id && !self.is_seated(*other));
+                Vec::from_iter(idle).into_iter().for_each(|id| self.queue.dismiss(id, ban.clone()));
+            }
         }
         self.queue.dismiss(id, offence);
     }

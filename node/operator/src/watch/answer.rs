@@ -20,10 +20,10 @@ impl Operator {
         self.watch.backlog = 0;
         for (at, surfaced) in Vec::from_iter(unrolled.map(|(at, it)| (*at, *it))) {
             let deadline = surfaced.height + self.terms.timing.exit_delay - ONE_BLOCK;
-            // Dust is answered too, but last: a flood of it must not take every fee coin.
+            // Dust is answered last, and not from the reserve, which a flood of it would empty.
             let is_dust = Some(surfaced.output.amount) < rate.fee_vb(STEP_VBYTES);
             match self.answer_vtxo(at, Some(deadline).filter(|_| !is_dust)) {
-                Ok(is_answered) => self.watch.backlog += usize::from(is_answered),
+                Ok(is_answered) => self.watch.backlog += usize::from(is_answered && !is_dust),
                 Err(Fault::Fatal(fatal)) => return Err(fatal.into()),
                 Err(fault) => tracing::error!(vtxo = %at, %deadline, %fault, "cannot answer"),
             }

@@ -1,13 +1,14 @@
 //! Users who spend money to make the operator lose more, and folders that have gone back in time.
 
+use arktower_api::order::Payout;
 use arktower_protocol::crypto::{self, SECP};
-use arktower_protocol::messages::operator::RoundStep;
+use arktower_protocol::messages::operator::{RoundReply, RoundStep};
 use arktower_protocol::messages::{RefusalKind, Response};
 use arktower_protocol::output::sighash;
 use bitcoin::absolute::LockTime;
 use bitcoin::key::TapTweak;
 use bitcoin::transaction::Version;
-use bitcoin::{OutPoint, Transaction, TxIn, TxOut, Witness};
+use bitcoin::{Address, Network, OutPoint, Transaction, TxIn, TxOut, Witness};
 
 use crate::ark::{Ark, TIMEOUT, refused, sat};
 use crate::user::*;
@@ -29,6 +30,47 @@ fn a_newcomer_cannot_spoil_the_retry_of_a_spoiled_attempt() {
         assert!(ark.now < start + TIMEOUT * 2, "a second time-out has held it up");
         ark.tick();
     }
+}
+
+#[test]
+fn a_request_that_was_left_out_comes_back_as_a_newcomer() {
+    let mut ark = Ark::new();
+    let [honest, liar] = batch(&mut ark, [user(), user()]);
+    let mut swaps = [&honest, &liar].map(Swap::refresh);
+    swaps[1].tamper = |reply| {
+        if let RoundReply::Nonces(_, nonces) = reply {
+            nonces.clear()
+        }
+    };
+    swaps[1].answers = 1;
+    register(&mut ark, &swaps);
+    answer_all(&mut ark, &mut swaps[1]);
+    register(&mut ark, &swaps[1..]);
+    while !matches!(swaps[0].step(&mut ark), Response::Round(RoundStep::Committed(_))) {
+        assert_eq!(swaps[1].step(&mut ark), Response::Round(RoundStep::Wait));
+        ark.tick();
+    }
+}
+
+#[test]
+fn a_banned_key_keeps_no_place_in_the_queue() {
+    let mut ark = Ark::with(|policy| policy.ban_strikes = 1);
+    let key = user();
+    let mut swaps = [(); 2].map(|()| Swap::board(&mut ark, key, 100_000));
+    ark.mine(1);
+    swaps.iter_mut().for_each(|swap| swap.answers = 0);
+    register(&mut ark, &swaps);
+    let ends = format!("{:?}", take_part(&mut ark, &mut swaps));
+    assert!(ends.contains("did not answer") && ends.contains("is banned"), "{ends}");
+    assert_eq!(ark.status().queued_requests, 0);
+}
+
+#[test]
+fn a_young_coinbase_output_cannot_board() {
+    let mut ark = Ark::new();
+    let board = Swap::board_coinbase(&mut ark, user());
+    ark.mine(2);
+    refused(board.register(&mut ark), RefusalKind::NotNow, "is a coinbase output");
 }
 
 #[test]
@@ -81,8 +123,30 @@ fn a_flood_of_spent_dust_is_answered_after_what_matters() {
         panic!("{resets:?}")
     };
     assert!(answer.height.is_some_and(|height| height.since(unrolled).get() <= 2), "{answer:?}");
-    ark.mine(3);
+    ark.mine(12);
     assert!(ark.sent("reset").iter().all(|reset| reset.height.is_some()));
+}
+
+#[test]
+fn spent_dust_is_not_answered_from_the_fee_reserve() {
+    let mut ark = Ark::new();
+    let mut board = Swap::board(&mut ark, user(), 330 + 100_000);
+    board.request.vtxos = vec![sat(330), sat(100_000)];
+    ark.mine(1);
+    let coins = settle(&mut ark, vec![board]);
+    coins.iter().for_each(|coin| _ = Payment::new(&[coin], user()).make(&mut ark));
+    let address = Address::from_script(&address(&user()), Network::Regtest).unwrap().to_string();
+    ark.operator().withdraw(&Payout { address, amount_sat: None }, None).unwrap();
+    ark.mine(1);
+
+    let (dust, large) = (coins[0].path(), coins[1].path());
+    ark.confirm(&dust);
+    ark.confirm(&Vec::from_iter(large.into_iter().filter(|tx| !dust.contains(tx))));
+    ark.mine(2);
+    let (large, dust): (Vec<_>, Vec<_>) =
+        ark.sent("reset").into_iter().partition(|reset| reset.deadline.is_some());
+    assert!(large[0].height.is_some(), "{large:?}");
+    assert!(dust[0].error.as_ref().is_some_and(|why| why.contains("fee coins")), "{dust:?}");
 }
 
 #[test]

@@ -87,6 +87,7 @@ fn a_payment_pays_the_published_fee_and_the_operator_ends_with_it() {
     let mut payment = Payment::new(&[&coin], user());
     payment.request.outputs[0].amount = sat(99_896);
     refused(payment.ask(&mut ark), FeeTooLow, "offers 104 sat, but the fee is 105 sat");
+    refused(Payment::new(&[&coin], coin.key).ask(&mut ark), FeeTooLow, "offers 0 sat");
     payment.request.outputs[0].amount = sat(99_895);
     let paid = payment.make(&mut ark);
     settle(&mut ark, vec![Swap::exit(&paid)]);

@@ -11,7 +11,7 @@ use arktower_protocol::round::{Joining, Participant, RequestId, RoundRequest, Si
 use arktower_protocol::transfer::{PaymentRequest, Transfer, TransferDraft};
 use arktower_protocol::vtxo::{Vtxo, VtxoSpec};
 use bitcoin::key::Keypair;
-use bitcoin::{Amount, ScriptBuf, Transaction, TxOut, Txid};
+use bitcoin::{Address, Amount, Network, ScriptBuf, Transaction, TxOut, Txid};
 
 use crate::ark::{Ark, sat};
 
@@ -133,6 +133,17 @@ impl Swap {
         let script = Boarding::lock(&ark.terms, public(&key), &salt).unwrap().script_pubkey();
         let outpoint = ark.chain.fund(&script, amount).unwrap();
         ark.tick();
+        Self::new(key, vec![Boarding { outpoint, salt, amount }], vec![], amount)
+    }
+
+    /// Mines a block whose coinbase is a boarding output.
+    pub(crate) fn board_coinbase(ark: &mut Ark, key: Keypair) -> Self {
+        let salt = Salt::random();
+        let script = Boarding::lock(&ark.terms, public(&key), &salt).unwrap().script_pubkey();
+        let address = Address::from_script(&script, Network::Regtest).unwrap();
+        ark.chain.call("generatetoaddress", serde_json::json!([1, address])).unwrap();
+        let (outpoint, output) = ark.chain.unspent(&[script]).unwrap().remove(0);
+        let amount = output.value;
         Self::new(key, vec![Boarding { outpoint, salt, amount }], vec![], amount)
     }
 
