@@ -101,8 +101,13 @@ impl Node {
         Ok(())
     }
 
-    /// The depth of the shallowest batch of `history`, up to k. A lost history has none.
-    fn footing(&self, history: &VerifiedHistory, vtxo: OutPoint) -> Result<Option<Blocks>> {
+    /// How firmly `history` stands: the depth of its shallowest batch, up to k. Below k, a longer
+    /// one comes first, as it outlasts a reorg of the part that the other leaves out.
+    fn footing(
+        &self,
+        history: &VerifiedHistory,
+        vtxo: OutPoint,
+    ) -> Result<Option<(Blocks, usize)>> {
         let path = self.chain.sight(self.now).map_err(|blind| blind.to_string()).and_then(|_| {
             history.locate(vtxo, |at| self.chain.outputs(at)).map_err(|error| error.to_string())
         });
@@ -110,8 +115,10 @@ impl Node {
             let message = format!("cannot tell which history of {} is true: {cause}", vtxo.txid);
             refuse(ErrorKind::Unavailable, message)
         })?;
-        let depth = path.batches.values().copied().fold(self.terms.timing.confirmations, Ord::min);
-        Ok(path.lost.is_none().then_some(depth))
+        let k = self.terms.timing.confirmations;
+        let depth = path.batches.values().copied().fold(k, Ord::min);
+        let length = if depth < k { history.transactions().len() } else { 0 };
+        Ok(path.lost.is_none().then_some((depth, length)))
     }
 
     pub(crate) fn credit(&mut self, step: &VerifiedStep, history: VerifiedHistory) -> Result<()> {

@@ -66,6 +66,10 @@ impl Rpc {
         &self,
         outpoints: &[OutPoint],
     ) -> Result<(Option<BlockHash>, Vec<OutputState>), RpcError> {
+        // A peer can name any index. Core refuses a whole call for one that is no `int`, and no
+        // transaction has that many outputs.
+        let askable = |at: &OutPoint| OutPoint::new(at.txid, at.vout.min(i32::MAX as u32));
+        let outpoints = Vec::from_iter(outpoints.iter().map(askable));
         for _ in 0..TRIES {
             let (mut tips, mut states) = (Vec::new(), Vec::new());
             for chunk in outpoints.chunks(OUTPOINTS_A_BATCH) {

@@ -227,6 +227,7 @@ fn outputs_and_prevouts_are_read_from_the_mempool_and_from_blocks() {
     assert_eq!((states[0].confirmations(), states[0].spender()), (blocks(1), Some(parent_id)));
     let unconfirmed = |spender| OutputState::Unconfirmed { spender };
     assert_eq!(states[1..], [unconfirmed(None), unconfirmed(Some(child_id)), OutputState::Absent]);
+    assert_eq!(node.outputs(&[made(u32::MAX)]).unwrap(), [OutputState::Absent]);
     let seen = node.mempool_transaction(child_id).unwrap().unwrap();
     assert_eq!((&seen.tx, &seen.prevouts[0]), (&child, &parent.output[1]));
     assert_eq!(seen.prevouts[1].value, sat(VTXO));

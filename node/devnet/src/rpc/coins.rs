@@ -36,7 +36,9 @@ pub(super) fn spenders(node: &mut Node, params: &Params) -> Answer {
         return Err(Code::Parameter.says("Invalid parameter, outputs are missing"));
     }
     let answers = outputs.into_iter().map(|output| {
-        let vout = u32::try_from(output.field("vout").number()?)
+        let vout = i32::try_from(output.field("vout").number()?)
+            .map_err(|_| Code::Misc.says("JSON integer out of range"))?;
+        let vout = u32::try_from(vout)
             .map_err(|_| Code::Parameter.says("Invalid parameter, vout cannot be negative"))?;
         let at = OutPoint::new(output.field("txid").hash()?, vout);
         let mut answer = json!({"txid": at.txid, "vout": at.vout});

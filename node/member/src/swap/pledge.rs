@@ -92,6 +92,12 @@ impl Node {
     ) -> Result<()> {
         self.check_pledge(Some(activity), &deal)?;
         let Deal { commitment, inputs, histories, confirm_by } = deal;
+        // The operator may have stalled since it proposed the expiry.
+        let coins = participant.inputs().filter_map(|at| self.coins.get(&at));
+        let latest = confirm_by.and_then(|by| coins.map(|coin| self.latest_exit(coin, by)).min());
+        if latest.is_some_and(|latest| latest <= self.height()) {
+            return Err(invalid("its batch would expire before an exit of the old VTXOs ends"));
+        }
         for at in participant.inputs() {
             let Some(coin) = self.coins.get(&at) else { continue };
             let latest = confirm_by.map_or(Height::MAX, |by| self.latest_exit(coin, by));
