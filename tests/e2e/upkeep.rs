@@ -1,6 +1,11 @@
 //! What a node does by itself before a deadline.
 
+use std::sync::mpsc::channel;
+
 use arktower_api::operator::NewInstance;
+use arktower_kit::Middleman;
+use arktower_protocol::messages::Response;
+use arktower_protocol::messages::operator::{OperatorRequest, RoundStep};
 
 use crate::common::*;
 
@@ -91,4 +96,37 @@ fn a_vtxo_that_the_operator_disowns_holds_up_no_other() -> Result<()> {
     assert_eq!(bob.confirmed("ark")?, [], "the good one was swapped");
     offboard_all(&net, bob)?;
     ends_with(&net, bob, 120_000)
+}
+
+#[test]
+fn a_round_that_stalls_until_its_batch_is_too_short_lived_gets_no_forfeit() -> Result<()> {
+    let mut layout = layout(1);
+    layout.operator.extend(["operator.exit_delay=70".into(), "operator.lifetime=104".into()]);
+    let mut net = plain_ark(&layout, &[ALICE])?;
+    let ((stalled, stall), (resume, resumed)) = (channel(), channel());
+    let mut withheld = None;
+    let _staller = Middleman::start(&mut net, ALICE, move |request, operator| {
+        if withheld.is_some() && matches!(request, OperatorRequest::Round(_)) {
+            let step = withheld.take_if(|_| resumed.try_recv().is_ok());
+            return Ok(Response::Round(step.unwrap_or(RoundStep::Wait)));
+        }
+        match operator.ask(request)? {
+            Response::Round(step @ RoundStep::Authorise(..)) => {
+                withheld = Some(step);
+                stalled.send(())?;
+                Ok(Response::Round(RoundStep::Wait))
+            }
+            other => Ok(other),
+        }
+    })?;
+    let alice = &net.members[ALICE];
+    let refresh = alice.order(&Order::Refresh(Selection::default()))?.id;
+    wait_for("the last step", || Ok(stall.try_recv().ok()))?;
+    net.chain.mine(Blocks::new(24))?;
+    net.sync()?;
+    resume.send(())?;
+    let why = wait_for("the refusal", || alice.ended(refresh))?.reason.unwrap();
+    assert!(why.message.contains("would expire before an exit"), "{why:?}");
+    assert_eq!(alice.balance()?.final_sat, BOARDED, "no forfeit is out");
+    Ok(())
 }
