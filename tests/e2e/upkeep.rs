@@ -5,7 +5,7 @@ use std::sync::mpsc::channel;
 use arktower_api::operator::NewInstance;
 use arktower_kit::Middleman;
 use arktower_protocol::messages::Response;
-use arktower_protocol::messages::operator::{OperatorRequest, RoundStep};
+use arktower_protocol::messages::operator::{OperatorRequest, RoundReply, RoundStep};
 
 use crate::common::*;
 
@@ -104,15 +104,19 @@ fn a_round_that_stalls_until_its_batch_is_too_short_lived_gets_no_forfeit() -> R
     layout.operator.extend(["operator.exit_delay=70".into(), "operator.lifetime=104".into()]);
     let mut net = plain_ark(&layout, &[ALICE])?;
     let ((stalled, stall), (resume, resumed)) = (channel(), channel());
-    let mut withheld = None;
+    let ((answered, answers), mut has_stalled, mut withheld) = (channel(), false, None);
     let _staller = Middleman::start(&mut net, ALICE, move |request, operator| {
-        if withheld.is_some() && matches!(request, OperatorRequest::Round(_)) {
+        // The member asks again after its refusal, and no later attempt must blur the result.
+        if has_stalled
+            && matches!(request, OperatorRequest::Register(_) | OperatorRequest::Round(_))
+        {
+            answered.send(request)?;
             let step = withheld.take_if(|_| resumed.try_recv().is_ok());
             return Ok(Response::Round(step.unwrap_or(RoundStep::Wait)));
         }
         match operator.ask(request)? {
             Response::Round(step @ RoundStep::Authorise(..)) => {
-                withheld = Some(step);
+                (has_stalled, withheld) = (true, Some(step));
                 stalled.send(())?;
                 Ok(Response::Round(RoundStep::Wait))
             }
@@ -125,8 +129,12 @@ fn a_round_that_stalls_until_its_batch_is_too_short_lived_gets_no_forfeit() -> R
     net.chain.mine(Blocks::new(24))?;
     net.sync()?;
     resume.send(())?;
-    let why = wait_for("the refusal", || alice.ended(refresh))?.reason.unwrap();
+    let next = || wait_for("the member's answer", || Ok(answers.try_recv().ok()));
+    while let OperatorRequest::Round(message) = next()? {
+        let reply = &message.unverified().reply;
+        assert!(!matches!(reply, RoundReply::Authorise(..)), "it has signed a forfeit");
+    }
+    let why = alice.activity(refresh)?.reason.unwrap();
     assert!(why.message.contains("would expire before an exit"), "{why:?}");
-    assert_eq!(alice.balance()?.final_sat, BOARDED, "no forfeit is out");
     Ok(())
 }
