@@ -101,6 +101,19 @@ impl Kept {
         self.claims.saturating_sub(useful.count())
     }
 
+    fn is_huge(&self, coin: &Coin) -> bool {
+        coin.value() > self.needed * 2
+    }
+
+    /// The coins to replace by smaller ones, where a large one for each claim ties up far too much.
+    fn oversized(&self) -> usize {
+        let idle = || self.coins.iter().filter(|coin| coin.standing == Standing::Confirmed);
+        if value(idle()) <= self.needed * 3 {
+            return 0;
+        }
+        idle().filter(|coin| coin.value() > self.share * 2).count()
+    }
+
     /// The largest coin, if it holds more than the reserve needs of it, and how much must stay.
     pub(super) fn spare(&self) -> Option<(&Coin, Amount)> {
         let idle = self.coins.iter().filter(|coin| coin.standing != Standing::OnDuty);
@@ -153,7 +166,15 @@ impl Chain {
     }
 
     pub(super) fn keep(&self, purse: &[Coin]) -> Kept {
-        self.wallet.need.map(|need| Kept::choose(need, purse.iter().cloned())).unwrap_or_default()
+        let Some(need) = self.wallet.need else { return Kept::default() };
+        let all = Kept::choose(need, purse.iter().cloned());
+        if !all.coins.iter().any(|coin| all.is_huge(coin)) {
+            return all;
+        }
+        // A huge coin is the best single fit for a gap that several small ones could fill.
+        let others = purse.iter().filter(|it| !all.is_huge(it) && it.standing != Standing::Change);
+        let small = Kept::choose(need, others.cloned());
+        if small.lacking() == 0 && small.gap() == Amount::ZERO { small } else { all }
     }
 
     /// The coins that the reserve does not need.
@@ -164,7 +185,7 @@ impl Chain {
         purse
     }
 
-    /// A split is due if the reserve has too few coins, or ties up one far larger than itself.
+    /// A split is due if the reserve has too few coins, or ties up far more than it needs.
     pub(crate) fn plan_split(&self) -> Option<Split> {
         let need = self.wallet.need?;
         let purse = self.purse();
@@ -178,13 +199,13 @@ impl Chain {
         if is_under_way || (useful < 2 && self.book.has_claims()) {
             return None;
         }
-        let is_huge = |coin: &Coin| coin.value() > all.needed * 2;
+        let is_huge = |coin: &Coin| all.is_huge(coin);
         let huge = free.iter().filter(|coin| is_huge(coin)).min_by_key(|coin| coin.value());
         let Some(&source) = huge else {
             let source = (*free.iter().max_by_key(|coin| coin.value())?).clone();
             let (each, rest) = (all.share, all.share / 2);
-            let count =
-                all.lacking().min((less(source.value(), rest).to_sat() / each.to_sat()) as usize);
+            let wanted = all.lacking() + all.oversized();
+            let count = wanted.min((less(source.value(), rest).to_sat() / each.to_sat()) as usize);
             return (count > 0).then_some(Split { source, count, each, rest });
         };
         let mut small = Kept::choose(need, purse.iter().filter(|coin| !is_huge(coin)).cloned());

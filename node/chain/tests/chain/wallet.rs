@@ -151,6 +151,29 @@ fn ordinary_spending_leaves_the_reserve_alone_and_need_not_wait_for_it() {
 }
 
 #[test]
+fn a_large_coin_for_each_claim_is_split_once_and_leaves_money_for_a_round() {
+    let mut node = Node::start();
+    node.set_reserve(ReserveNeed { vbytes: 10_000, claims: 10, ..NEED });
+    let needed = node.reserve().needed;
+    node.deposit(&[needed.to_sat() * 3 / 2; 10]);
+    (0..3).for_each(|_| _ = node.mine(1));
+    node.lock_coins("round", |_| needed * 12).unwrap();
+    let reserve = node.reserve();
+    assert_eq!((reserve.shortfall, reserve.missing_coins), (Amount::ZERO, 0));
+    assert_eq!(node.jobs().unwrap().len(), 1);
+}
+
+#[test]
+fn small_coins_that_fill_the_reserve_together_leave_a_huge_one_for_a_round() {
+    let mut node = Node::start();
+    node.set_reserve(NEED);
+    let fifth = node.reserve().needed.to_sat() / 5;
+    node.deposit(&[&[fifth; 6][..], &[100_000_000]].concat());
+    node.lock_coins("round", |_| sat(100_000_000)).unwrap();
+    assert_eq!(node.reserve().shortfall, Amount::ZERO);
+}
+
+#[test]
 fn a_coin_that_is_little_larger_than_the_reserve_can_pay_the_difference() {
     let mut node = Node::start();
     node.set_reserve(ReserveNeed { claims: 1, ..NEED });
