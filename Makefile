@@ -11,7 +11,7 @@ demo: deps
 
 test: deps
 	@[ -n "$$CHROMIUM_EXE" ] || command -v chromium >/dev/null || .ci/install chromium
-	@.ci/install jq
+	@.ci/install curl jq
 	cargo test --locked --workspace
 
 # Shares the dependencies' build, but puts its optimised programs in a folder of their own.

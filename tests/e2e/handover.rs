@@ -5,10 +5,11 @@ use arktower_daemon::{Client, Config, Endpoint, Mainnet, Overrides, Role};
 use bitcoin::Network;
 
 use crate::common::*;
+use crate::guides::{Shell, commands};
 
 struct Successor {
     node: arktower_daemon::Node,
-    _folder: tempfile::TempDir,
+    folder: tempfile::TempDir,
 }
 
 fn start(net: &Net, role: Role, setting: String) -> Result<(Successor, Client)> {
@@ -25,7 +26,7 @@ fn start(net: &Net, role: Role, setting: String) -> Result<(Successor, Client)> 
         arktower_daemon::Node::start(Config::load(&data, &Overrides::new())?, Mainnet::Refuse)?;
     let client = node.client();
     wait_for("a node of the new Ark", || Ok(client.terms().ok()))?;
-    Ok((Successor { node, _folder: folder }, client))
+    Ok((Successor { node, folder }, client))
 }
 
 #[test]
@@ -36,7 +37,7 @@ fn members_of_an_ark_that_winds_down_move_to_its_successor_in_one_commitment() -
     let peer = operator.node.endpoint().peer.clone();
     let new = [(); 3].map(|()| start(&net, Role::Member, format!("ark.operator={peer}")).unwrap());
     let addresses = new.each_ref().map(|(_, client)| client.status().unwrap().address.unwrap());
-    let [(_alice, alice), (_bob, bob), (carol, _)] = new;
+    let [(alices, alice), (_bob, bob), (carol, _)] = new;
     carol.node.stop()?;
 
     net.operator.set(&format!("operator.successor={peer}"));
@@ -50,9 +51,11 @@ fn members_of_an_ark_that_winds_down_move_to_its_successor_in_one_commitment() -
         2,
         "this Ark",
     );
-    for (member, to) in net.members.iter().zip(&addresses).take(2) {
-        member.order(&Order::Handover(Handover { to: to.clone(), vtxos: None }))?;
-    }
+    let twin = alices.folder.path().join("node");
+    let shell = Shell::with(&[("old", net.members[ALICE].folder()), ("new", &twin)]);
+    shell.run(&format!("{} --yes", commands("handover")), &["handover of"]);
+    net.members[BOB]
+        .order(&Order::Handover(Handover { to: addresses[BOB].clone(), vtxos: None }))?;
     wait_for("the commitment", || Ok((!net.chain.mempool()?.is_empty()).then_some(())))?;
     let moved = BOARDED - sat(500);
     let mut commitments = Vec::new();
