@@ -146,7 +146,7 @@ fn listen(net: &Net) -> Result<(Accepted, Vec<Receiver<()>>)> {
 }
 
 /// All that the loopback interface has carried, for any process.
-fn loopback_bytes() -> Result<u64> {
+pub(crate) fn loopback_bytes() -> Result<u64> {
     let table = std::fs::read_to_string("/proc/self/net/dev")?;
     let row = table.lines().find_map(|line| line.trim_start().strip_prefix("lo:"));
     Ok(row.and_then(|row| row.split_whitespace().next()).context("no loopback")?.parse()?)
