@@ -53,9 +53,10 @@ fn members_of_an_ark_that_winds_down_move_to_its_successor_in_one_commitment() -
     );
     let twin = alices.folder.path().join("node");
     let shell = Shell::with(&[("old", net.members[ALICE].folder()), ("new", &twin)]);
-    shell.run(&format!("{} --yes", commands("handover")), &["handover of"]);
     net.members[BOB]
         .order(&Order::Handover(Handover { to: addresses[BOB].clone(), vtxos: None }))?;
+    // Last, as a shell takes up to a second to end, and both orders must fall in one round.
+    shell.run(&format!("{} --yes", commands("handover")), &["handover of"]);
     wait_for("the commitment", || Ok((!net.chain.mempool()?.is_empty()).then_some(())))?;
     let moved = BOARDED - sat(500);
     let mut commitments = Vec::new();
